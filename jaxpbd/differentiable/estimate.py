@@ -15,8 +15,8 @@ from jaxpbd.differentiable.problem import Inputs, Problem, SatelliteInputs, Sate
 from jaxpbd.errors import InputError, SolutionError
 from jaxpbd.estimation.gauss_newton import Prior
 from jaxpbd.estimation.implicit import Convergence, Estimate, Fit, converge
-from jaxpbd.estimation.normals import Weighting
 from jaxpbd.estimation.stages import compiled, tangent_of, unchanged, without_derivative
+from jaxpbd.estimation.weighting import Weighting
 from jaxpbd.geometry import norm, orbital_axes, rotate, rotate_back
 from jaxpbd.measurements.model import Tracking
 from jaxpbd.precision import require_float64

@@ -12,7 +12,7 @@ from jaxpbd.earth.orientation import earth_frame
 from jaxpbd.errors import warn
 from jaxpbd.estimation.gauss_newton import Prior
 from jaxpbd.estimation.implicit import Estimate
-from jaxpbd.estimation.normals import Weighting
+from jaxpbd.estimation.weighting import Weighting
 from jaxpbd.forces.base import Force, Surfaces
 from jaxpbd.forces.ocean_tides import OceanTides
 from jaxpbd.forces.pole_tides import OceanPoleTide, PoleTide

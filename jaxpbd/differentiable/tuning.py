@@ -23,7 +23,8 @@ from jaxpbd.estimation import normals
 from jaxpbd.estimation.gauss_newton import Prior
 from jaxpbd.estimation.implicit import adjust
 from jaxpbd.estimation.noise import elevation_factor
-from jaxpbd.estimation.normals import Adjustment, Rows, Weighting
+from jaxpbd.estimation.normals import Adjustment, Rows
+from jaxpbd.estimation.weighting import Weighting
 from jaxpbd.forces.base import Force
 from jaxpbd.geometry import AnyArray, dot, orbital_axes, rotate
 from jaxpbd.job.schema import Job
@@ -219,7 +220,8 @@ def _score(
             rows, prior = _following(fits[0], steps[0], fit, prior)
         weighting = dataclasses.replace(fit.weighting, weight=weight * jnp.where(out, _HELD_OUT_WEIGHT, 1))
         system = (rows, weighting, prior.pull(fit.parameters))
-        steps.append(adjust(normals.factor(*jax.lax.stop_gradient(system)), *system, fit.biases))
+        factors = normals.factor(*jax.lax.stop_gradient(system), len(fit.biases))
+        steps.append(adjust(factors, *system, fit.biases))
         squares = steps[-1].residual ** 2
         if fit.partner is None and len(fits) > 1:
             # These residuals hold the products' errors, which say nothing of the differences' weights.

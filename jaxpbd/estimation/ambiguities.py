@@ -53,7 +53,12 @@ class Ties:
 
     pairs: Int[np.ndarray, "tie 2"]
     cycles: Float[np.ndarray, "tie 2"]  # wide lane, narrow lane
-    metres: Float[np.ndarray, " tie"]  # ionosphere-free
+    cluster: Int[np.ndarray, " pass"]  # tied passes share one
+    metres: Float[np.ndarray, " pass"]  # ionosphere-free, above the cluster's ambiguity
+
+    @staticmethod
+    def none(passes: int) -> "Ties":
+        return Ties(np.zeros((0, 2), int), np.zeros((0, 2)), np.arange(passes), np.zeros(passes))
 
 
 @dataclass(frozen=True)
@@ -157,21 +162,16 @@ class _Fixer:
         while self.ambiguities is not None and self._narrow_lanes(odds):
             pass
 
-    def _in_metres(
-        self, cycles: Float[np.ndarray, "n 2"], passes: Int[np.ndarray, " n"]
-    ) -> Float[np.ndarray, " n"]:
-        return (
-            cycles[:, 0] * self.passes.wide_lane_share[passes]
-            + cycles[:, 1] * self.passes.narrow_lane[passes]
-        )
+    def _fixed_metres(self) -> Float[np.ndarray, " pass"]:
+        wide, narrow = self.full.offset.T
+        return wide * self.passes.wide_lane_share + narrow * self.passes.narrow_lane
 
     def _given_wide(self) -> Conditioned:
         return self.wide_lanes.given(self.wide.label, self.wide.offset[:, 0])
 
     def _given_fixed(self) -> Conditioned:
         assert self.ambiguities is not None
-        offset = self._in_metres(self.full.offset, np.arange(len(self.full.label)))
-        return self.ambiguities.given(self.full.label, offset)
+        return self.ambiguities.given(self.full.label, self._fixed_metres())
 
     def _wide_lanes(self, odds: float) -> int:
         chosen = np.flatnonzero(self.wide.splits(self.pairs))
@@ -257,8 +257,7 @@ class _Fixer:
 
     def ties(self) -> Ties:
         pairs = self.pairs[np.array(self.fixed, int)]
-        cycles = self.full.difference(pairs)
-        return Ties(pairs, cycles, self._in_metres(cycles, pairs[:, 0]))
+        return Ties(pairs, self.full.difference(pairs), self.full.label, self._fixed_metres())
 
     def report(self, system: int) -> FixReport:
         def ranks(chosen: Bool[np.ndarray, " pair"]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Float ambiguities of passes, conditioned on the differences that are already fixed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -64,36 +65,40 @@ def independent_count(pairs: Int[np.ndarray, "pair 2"], count: int) -> int:
 class Conditioned:
     label: Int[np.ndarray, " pass"]
     value: Float[np.ndarray, " pass"]
-    covariance: Float[np.ndarray, "cluster cluster"]
+    lower: Float[np.ndarray, "cluster cluster"]  # the covariance, on and below its diagonal
+    floor: Float[np.ndarray, " cluster"]  # variances to add to it
 
     def difference(self, pairs: Int[np.ndarray, "pair 2"]) -> Float[np.ndarray, " pair"]:
         return self.value[pairs[:, 0]] - self.value[pairs[:, 1]]
 
+    def _covariance(
+        self, one: Int[np.ndarray, "..."], other: Int[np.ndarray, "..."]
+    ) -> Float[np.ndarray, "..."]:
+        return self.lower[np.maximum(one, other), np.minimum(one, other)] + (one == other) * self.floor[one]
+
     def variance(self, pairs: Int[np.ndarray, "pair 2"]) -> Float[np.ndarray, " pair"]:
         first, second = self.label[pairs].T
-        q = self.covariance
-        return np.maximum(q[first, first] + q[second, second] - 2 * q[first, second], 1e-12)
+        own = np.diagonal(self.lower) + self.floor
+        return np.maximum(own[first] + own[second] - 2 * self._covariance(first, second), 1e-12)
 
     def joint_covariance(self, pairs: Int[np.ndarray, "pair 2"]) -> Float[np.ndarray, "pair pair"]:
-        first, second = self.label[pairs].T
-        rows = self.covariance[first] - self.covariance[second]
-        return rows[:, first] - rows[:, second]
+        ends = self.label[pairs].T
+        rows = np.subtract(*self._covariance(ends[:, :, None, None], ends))
+        return rows[:, 0] - rows[:, 1]
 
     def with_floor(self, floor: Float[np.ndarray, " pass"]) -> "Conditioned":
         """With an error of each pass that no number of epochs averages out."""
-        covariance = self.covariance.copy()
-        covariance[np.diag_indices_from(covariance)] += (
-            np.bincount(self.label, floor**2) / np.bincount(self.label) ** 2
-        )
-        return Conditioned(self.label, self.value, covariance)
+        return replace(self, floor=np.bincount(self.label, floor**2) / np.bincount(self.label) ** 2)
 
 
 @dataclass(frozen=True)
 class Floats:
-    """A float solution for one value per pass, with its normal matrix."""
+    """The normal equations of one value per pass, about `value`."""
 
     value: Float[np.ndarray, " pass"]
-    normals: Float[np.ndarray, "pass pass"]
+    normals: Float[np.ndarray, "pass pass"] | scipy.sparse.csr_array
+    pull: Float[np.ndarray, " pass"]  # their right side: zero if `value` is the solution
+    part: Int[np.ndarray, " pass"]  # rising; parts share no equation and no cluster, and are inverted apart
     roughness: Float[np.ndarray, " pass"]  # the relative size of the errors that the normals do not know of
     _known: dict[bytes, Conditioned] = field(default_factory=dict, repr=False)
 
@@ -105,14 +110,18 @@ class Floats:
         return self._known[key]
 
     def _condition(self, label: Int[np.ndarray, " pass"], offset: Float[np.ndarray, " pass"]) -> Conditioned:
-        count = len(label)
-        merge = scipy.sparse.csr_array((np.ones(count), (label, np.arange(count))))
-        rows = merge @ self.normals
-        root = scipy.linalg.cholesky(merge @ rows.T, lower=True, check_finite=False)
-        covariance = scipy.linalg.lapack.dpotri(root, lower=True)[0]
-        covariance += np.tril(covariance, -1).T
+        count = label.max() + 1
+        merge = scipy.sparse.csr_array((np.ones(len(label)), (label, np.arange(len(label)))))
+        merged = self.normals if count == len(label) else merge @ (merge @ self.normals).T
         # From one member of each cluster, since ambiguities can be too large to keep their last digits.
-        rough = np.zeros(len(root))
-        rough[label] = self.value - offset
-        level = rough + covariance @ (rows @ (self.value - offset - rough[label]))
-        return Conditioned(label, level[label] + offset, covariance)
+        level, part = np.zeros((2, count))
+        level[label], part[label] = self.value - offset, self.part
+        pull = merge @ (self.pull + self.normals @ (self.value - offset - level[label]))
+        lower = np.zeros((count, count), order="F")
+        for first, last in pairwise([0, *np.flatnonzero(np.diff(part)) + 1, count]):
+            own = merged[first:last, first:last]
+            dense = own if isinstance(own, np.ndarray) else own.toarray()
+            root = scipy.linalg.cholesky(dense.T, lower=True, check_finite=False)
+            level[first:last] += scipy.linalg.cho_solve((root, True), pull[first:last], check_finite=False)
+            lower[first:last, first:last] = scipy.linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+        return Conditioned(label, level[label] + offset, lower, np.zeros(count))

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,8 +21,9 @@ from jaxpbd.estimation.gauss_newton import (
     relinearise,
     rows_of,
 )
-from jaxpbd.estimation.normals import Adjustment, Factors, Pull, Rows, Weighting
+from jaxpbd.estimation.normals import Adjustment, Factors, Pull, Rows
 from jaxpbd.estimation.stages import compiled, tangent_of, unchanged, varied, without_derivative
+from jaxpbd.estimation.weighting import Weighting
 from jaxpbd.geometry import AnyArray, dot
 from jaxpbd.measurements.model import Tracking, misfits
 from jaxpbd.propagation.dynamics import Dynamics
@@ -46,10 +46,7 @@ class Estimate(eqx.Module):
 
     def misfit(self, weighting: Weighting) -> Float[Array, "epoch 2 channel"]:
         """Observed less modelled at this orbit and clock: the residuals with their biases put back."""
-        biases = jnp.asarray(self.biases)
-        return self.residual + jnp.stack(
-            [biases[-1] * weighting.offset_system, biases[weighting.ambiguity]], 1
-        )
+        return self.residual + weighting.spread(self.biases)
 
 
 class Convergence(eqx.Module):
@@ -77,7 +74,7 @@ def _iterate_with(
 ) -> tuple[Estimate, Factors, Convergence]:
     parameters, biases = len(start.state.parameters.vector()), len(start.biases)
     square = np.zeros((biases, biases))
-    blank = Factors(np.zeros((parameters, parameters)), np.zeros((parameters, biases)), square, square)
+    blank = Factors(np.zeros((parameters, parameters)), np.zeros((biases, parameters)), square, square)
     estimate, factors, size, count = while_loop(
         lambda loop: (loop[2] > CONVERGED_M) & (loop[3] < limit),
         lambda loop: (*_step(fit, loop[0]), loop[3] + 1),

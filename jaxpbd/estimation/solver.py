@@ -10,7 +10,8 @@ from jaxpbd.estimation import normals
 from jaxpbd.estimation.ambiguities import FixReport, Ties, fix_ambiguities
 from jaxpbd.estimation.clusters import Floats
 from jaxpbd.estimation.noise import Noise, estimate_noise, robust_factors, variance_inflation
-from jaxpbd.estimation.normals import Adjustment, Factors, Precision, Pull, Rows, Weighting
+from jaxpbd.estimation.normals import Adjustment, Factors, Precision, Pull, Rows
+from jaxpbd.estimation.weighting import Weighting, blocks_of
 from jaxpbd.estimation.wide_lanes import float_wide_lanes
 from jaxpbd.kernels import Kernel
 from jaxpbd.measurements.signals import BandPair
@@ -18,7 +19,6 @@ from jaxpbd.padding import padded
 from jaxpbd.screening.passes import Edits
 from jaxpbd.screening.series import Series, group_means
 
-TIE_SIGMA_M = 1e-5
 NO_PULL = Pull(np.zeros(0), np.zeros(0))
 _BIAS_PADDING = 256
 
@@ -38,17 +38,16 @@ class Solver:
             noise,
             interval_s,
         )
+        # Each observation's code and phase in a flattened array of epoch, kind and channel.
+        self._cells = (2 * series.epoch[:, None] + [0, 1]) * shape[1] + series.channel[:, None]
         self.sigma = noise.sigma(series)
         self.usable = ~edits.outlier
         self.usable[edits.short, 1] = False
         self.share = self.usable.astype(float)
-        self.ties = Ties(np.zeros((0, 2), int), np.zeros((0, 2)), np.zeros(0))
         self.fixing: dict[str, FixReport] = {}
         self.pass_count = int(edits.passes.max()) + 1
-        self.biases = np.zeros(padded(self.pass_count + 1, _BIAS_PADDING))
-        self.biases[: self.pass_count] = group_means(
-            series.phase - series.code, 1e-9 + self.share[:, 0], edits.passes
-        )
+        ambiguities = group_means(series.phase - series.code, 1e-9 + self.share[:, 0], edits.passes)
+        self._tie(Ties.none(self.pass_count), ambiguities, 0.0)
         self.latest: Adjustment
         self.factors: Factors
         self._factored_sigma = self.sigma
@@ -59,20 +58,22 @@ class Solver:
 
     @property
     def residual(self) -> Float[np.ndarray, "obs 2"]:
-        return self.latest.residual[self.series.epoch, :, self.series.channel]
+        return self.latest.residual.take(self._cells)
+
+    def _tie(self, ties: Ties, ambiguities: Float[np.ndarray, " pass"], inter_system_bias: float) -> None:
+        """From now on there is one unknown for each cluster of `ties`."""
+        series, passes, cells = self.series, self.edits.passes, (self.series.epoch, self.series.channel)
+        self.ties, self.biases = ties, np.zeros(padded(ties.cluster.max() + 2, _BIAS_PADDING))
+        self.biases[ties.cluster], self.biases[-1] = ambiguities - ties.metres, inter_system_bias
+        ambiguity, fixed, offset_system = (np.zeros(self.shape, kind) for kind in (int, float, bool))
+        ambiguity[cells], fixed[cells] = ties.cluster[passes], ties.metres[passes]
+        offset_system[cells] = series.system != series.system[0]
+        self._layout = (ambiguity, fixed, offset_system, *blocks_of(ambiguity, len(self.biases)))
 
     def weighting(self) -> Weighting:
-        series, count, fixed = self.series, len(self.biases), len(self.ties.pairs)
         weight = np.zeros((self.shape[0], 2, self.shape[1]))
-        weight[series.epoch, :, series.channel] = self.weight
-        ambiguity, offset_system = np.zeros(self.shape, int), np.zeros(self.shape, bool)
-        ambiguity[series.epoch, series.channel] = self.edits.passes
-        offset_system[series.epoch, series.channel] = series.system != series.system[0]
-        tied, tie = np.zeros((count, 2), int), np.zeros(count)
-        tied[:fixed], tie[:fixed] = self.ties.pairs, self.ties.metres
-        return Weighting(
-            weight, ambiguity, offset_system, tied, tie, (np.arange(count) < fixed) / TIE_SIGMA_M**2
-        )
+        weight.ravel()[self._cells] = self.weight
+        return Weighting(weight, *self._layout)
 
     def solve(self, rows: Rows, pull: Pull = NO_PULL) -> Adjustment:
         self.latest, self.factors = _solve(rows, self.weighting(), pull, self.biases)
@@ -102,7 +103,7 @@ class Solver:
         picks = np.eye(len(factors.parameter_root))[:, chosen]
         own = scipy.linalg.solve_triangular(factors.parameter_root, picks, lower=True, check_finite=False)
         shared = scipy.linalg.solve_triangular(
-            factors.bias_root, factors.coupling.T @ own, lower=True, check_finite=False
+            factors.bias_root, factors.coupling @ own, lower=True, check_finite=False
         )
         return np.sqrt(self.inflation() * (np.sum(own**2, axis=0) + np.sum(shared**2, axis=0)))
 
@@ -126,7 +127,7 @@ class Solver:
                 / (np.bincount(self.edits.passes, weight[:, 1]) + 1e-300)[self.edits.passes]
             )
         else:
-            redundancy = precision.redundancy[series.epoch, :, series.channel]
+            redundancy = precision.redundancy.take(self._cells)
         redundancy = np.clip(redundancy, 0.0, 1.0)
         if robust:
             standardised = residual / (self.sigma * np.sqrt(np.maximum(redundancy, 0.05)))
@@ -143,5 +144,6 @@ class Solver:
         information = self.factors.bias_normals
         to_offset = information[:count, -1] / np.sqrt(information[-1, -1])
         reduced = (information[:count, :count] - np.outer(to_offset, to_offset)) / self.inflation()
-        floats = Floats(self.biases[:count], reduced, np.ones(count))
-        self.ties, self.fixing = fix_ambiguities(series, passes, used, wide_lanes, floats, bands)
+        floats = Floats(self.biases[:count], reduced, np.zeros(count), np.zeros(count, int), np.ones(count))
+        ties, self.fixing = fix_ambiguities(series, passes, used, wide_lanes, floats, bands)
+        self._tie(ties, self.biases[:count], self.biases[-1])

@@ -1,7 +1,6 @@
 """Float wide lanes of passes, from the Melbourne-Wuebbena combination."""
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
@@ -29,11 +28,10 @@ def float_wide_lanes(
     group = 2 * series.epoch + series.system
     links = scipy.sparse.csr_array((weight, (group, passes)))
     share = scipy.sparse.diags_array(1 / np.maximum(np.bincount(group, weight), 1e-300))
-    normals = -(links.T @ share @ links).toarray()
-    normals[np.diag_indices_from(normals)] += np.bincount(passes, weight) + 1e-6
+    normals = scipy.sparse.diags_array(np.bincount(passes, weight) + 1e-6) - links.T @ share @ links
     pulls = np.bincount(passes, weight * (centred - group_means(centred, weight, group)[group]))
-    change = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normals, check_finite=False), pulls)
-    return Floats(rough[np.searchsorted(passes, np.arange(len(change)))] + change, normals, roughness)
+    starts = np.searchsorted(passes, np.arange(len(pulls)))
+    return Floats(rough[starts], scipy.sparse.csr_array(normals), pulls, series.system[starts], roughness)
 
 
 def _weights(

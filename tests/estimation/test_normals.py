@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpbd.estimation.normals import Pull, Rows, Weighting, precision, solve
+from jaxpbd.estimation.normals import Pull, Rows, precision, solve
+from jaxpbd.estimation.weighting import Weighting, blocks_of
 
-EPOCHS, CHANNELS, PARAMETERS, BIASES = 14, 7, 5, 16
+EPOCHS, CHANNELS, PARAMETERS, BIASES = 37, 7, 5, 16
 
 
 @pytest.mark.parametrize("kinematic", [False, True])
@@ -22,13 +23,13 @@ def test_equals_the_dense_solution(kinematic):
     )
     weight = random.uniform(0.5, 2, rows.misfit.shape) * (random.random(rows.misfit.shape) > 0.1)
     ambiguity = np.arange(CHANNELS) + CHANNELS * (
-        np.arange(EPOCHS)[:, None] > random.integers(3, 10, CHANNELS)
+        np.arange(EPOCHS)[:, None] > random.integers(3, 30, CHANNELS)
     )
-    tied, tie, tie_weight = np.zeros((BIASES, 2), int), np.zeros(BIASES), np.zeros(BIASES)
-    tied[:2], tie[:2], tie_weight[:2] = [[0, 1], [9, 1]], [0.3, -0.7], 50.0
-    weighting = Weighting(
-        weight, ambiguity, np.broadcast_to(np.arange(CHANNELS) > 3, cells), tied, tie, tie_weight
-    )
+    fixed = 0.3 * (ambiguity == 0) - 0.7 * (ambiguity == 9)
+    ambiguity[fixed != 0] = 1
+    offset_system = np.broadcast_to(np.arange(CHANNELS) > 3, cells)
+    weighting = Weighting(weight, ambiguity, fixed, offset_system, *blocks_of(ambiguity, BIASES))
+    misfit = (rows.misfit - np.stack([0 * fixed, fixed], axis=1)).ravel()
     count = 3 * EPOCHS if kinematic else PARAMETERS
     pull = (
         Pull(*np.zeros((2, 0))) if kinematic else Pull(random.normal(size=count), random.uniform(1, 3, count))
@@ -41,19 +42,17 @@ def test_equals_the_dense_solution(kinematic):
     design[:, 0, :, count + BIASES - 1] = weighting.offset_system
     design[..., count + BIASES :] = (rows.by_clock[..., None] * np.eye(EPOCHS)[:, None])[:, None]
     design, identity = design.reshape(weight.size, -1), np.eye(design.shape[-1])
-    whole = np.vstack(
-        [design, identity[count + tied[:, 0]] - identity[count + tied[:, 1]], identity[: len(pull.weight)]]
-    )
-    weights = np.concatenate([weight.ravel(), tie_weight, pull.weight])
+    whole = np.vstack([design, identity[: len(pull.weight)]])
+    weights = np.concatenate([weight.ravel(), pull.weight])
     covariance = np.linalg.pinv(whole.T @ (weights[:, None] * whole))
-    expected = covariance @ whole.T @ (weights * np.concatenate([rows.misfit.ravel(), tie, pull.distance]))
+    expected = covariance @ whole.T @ (weights * np.concatenate([misfit, pull.distance]))
 
     step, factors = jax.jit(solve)(rows, weighting, pull, np.zeros(BIASES))
     found = jax.jit(precision)(factors, rows, weighting)
     close = {"rtol": 1e-5, "atol": 1e-6}
     np.testing.assert_allclose(step.position_change, positions @ expected[:count], **close)
     np.testing.assert_allclose(np.append(step.biases, step.clock_change), expected[count:], **close)
-    np.testing.assert_allclose(step.residual.ravel(), rows.misfit.ravel() - design @ expected, **close)
+    np.testing.assert_allclose(step.residual.ravel(), misfit - design @ expected, **close)
     np.testing.assert_allclose(
         found.position, positions @ covariance[:count, :count] @ positions.swapaxes(1, 2), **close
     )
