@@ -1,6 +1,7 @@
 """Antenna offsets and patterns, in the ANTEX convention: a pattern adds to the range."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -48,10 +49,11 @@ def receiver_pattern(
     zenith: Float[Array, ""],
 ) -> Float[Array, ""]:
     (row, down), (column, across) = _cell(azimuth, AZIMUTHS), _cell(zenith, ZENITHS)
-    near, far = (
-        (1 - across) * pattern[system, r, column] + across * pattern[system, r, column + 1]
-        for r in (row, row + 1)
-    )
+    # One slice of four corners: XLA would work out the cell again for each of four lookups.
+    corners = jax.lax.dynamic_slice(pattern, (system, row, column), (1, 2, 2), allow_negative_indices=False)[
+        0
+    ]
+    near, far = (1 - across) * corners[:, 0] + across * corners[:, 1]
     return (1 - down) * near + down * far
 
 
@@ -59,7 +61,8 @@ def transmitter_pattern(
     patterns: Float[Array, "antenna nadir"], antenna: Int[Array, ""], nadir: Float[Array, ""]
 ) -> Float[Array, ""]:
     column, across = _cell(nadir, NADIRS)
-    return (1 - across) * patterns[antenna, column] + across * patterns[antenna, column + 1]
+    left, right = jax.lax.dynamic_slice(patterns, (antenna, column), (1, 2), allow_negative_indices=False)[0]
+    return (1 - across) * left + across * right
 
 
 def wind_up(

@@ -1,5 +1,7 @@
 """The equation of motion, and one diffrax step of it."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -29,18 +31,35 @@ def state_rate(
     return jnp.concatenate([state[3:], acceleration + empirical_acceleration(state, controls.acceleration)])
 
 
-def advance(state: Float[Array, "6"], controls: Controls, step: Step, panel: Panel) -> Float[Array, "6"]:
-    """One Dormand-Prince 8(7) step.
+def advance(
+    states: Float[Array, "step ..."],
+    controls: Controls,
+    steps: Step,
+    panels: Panel,
+    rate: Callable[[Float[Array, ""], Array, tuple[Panel, Controls]], Array] = state_rate,
+) -> Float[Array, "step ..."]:
+    """One Dormand-Prince 8(7) step from each of `states`. All arguments have a leading axis of steps.
 
-    `diffeqsolve` would bring a host callback and serve only one autodiff mode. The first stage is
+    They make one system in the time from 0 to 1, as under `vmap` diffrax would transpose its stages at each
+    use. `diffeqsolve` would bring a host callback and serve only one autodiff mode. The first stage is
     evaluated afresh, because the acceleration may jump at the step's start.
     """
     import diffrax  # half a second, which a process with a warm cache never needs
 
-    solver, term = diffrax.Dopri8(scan_kind="bounded"), diffrax.ODETerm(state_rate)  # type: ignore[arg-type]
-    arguments = (panel, controls)
-    memory = solver.init(term, step.start, step.end, state, arguments)
-    return solver.step(term, step.start, step.end, state, arguments, memory, made_jump=True)[0]
+    def rates(share: Float[Array, ""], states: Array, arguments: tuple[Step, Panel, Controls]) -> Array:
+        def of_step(state: Array, step: Step, panel: Panel, controls: Controls) -> Array:
+            length = step.end - step.start
+            return length * rate(step.start + share * length, state, (panel, controls))
+
+        return jax.vmap(of_step)(states, *arguments)
+
+    solver, term = diffrax.Dopri8(scan_kind="bounded"), diffrax.ODETerm(rates)  # type: ignore[arg-type]
+    start = (term, 0.0, 1.0, states, (steps, panels, controls))
+    return solver.step(*start, solver.init(*start), made_jump=True)[0]
+
+
+def advance_one(state: Float[Array, "6"], controls: Controls, step: Step, panel: Panel) -> Float[Array, "6"]:
+    return advance(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (state, controls, step, panel)))[0]
 
 
 class Dynamics(eqx.Module):
@@ -56,7 +75,7 @@ class Dynamics(eqx.Module):
         def next_state(
             state: Float[Array, "6"], inputs: tuple
         ) -> tuple[Float[Array, "6"], Float[Array, "6"]]:
-            state = advance(state, *inputs)
+            state = advance_one(state, *inputs)
             return state, state
 
         first = jnp.asarray(parameters.initial_state)

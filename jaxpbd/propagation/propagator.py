@@ -18,7 +18,7 @@ from jaxpbd.forces.plates import sphere, surfaces_from_table
 from jaxpbd.geometry import AnyArray
 from jaxpbd.job.tables import Burn, read_surfaces
 from jaxpbd.precision import require_float64
-from jaxpbd.propagation.dynamics import Dynamics, advance
+from jaxpbd.propagation.dynamics import Dynamics, advance_one
 from jaxpbd.propagation.schedule import MARGIN_STEPS, STEP_S, OrbitParameters, Schedule, Step, make_schedule
 from jaxpbd.propagation.table import ForceModel, ForceTable, tabulate
 from jaxpbd.propagation.trajectory import Trajectory
@@ -106,7 +106,7 @@ def _from_origin(dynamics: Dynamics, parameters: OrbitParameters) -> OrbitParame
     def step_back(state: Float[Array, "6"], panel: Array) -> tuple[Float[Array, "6"], None]:
         start = STEP_S * (panel + 1 - MARGIN_STEPS)
         step = Step(start, start - STEP_S, panel, jnp.zeros((), int), idle, idle, idle)
-        return advance(
+        return advance_one(
             state, dynamics.schedule.controls(parameters, step), step, dynamics.table.panel(panel)
         ), None
 

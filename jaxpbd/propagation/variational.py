@@ -7,16 +7,17 @@ That makes them parallel, and lets a fit start from noisy code positions.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpbd.batching import map_in_batches
-from jaxpbd.geometry import AnyArray, orbital_axes
-from jaxpbd.propagation.dynamics import Dynamics, advance
+from jaxpbd.batching import in_batches, map_over_batches
+from jaxpbd.geometry import AnyArray, orbital_axes, rotate
+from jaxpbd.propagation.dynamics import Dynamics, advance, state_rate
 from jaxpbd.propagation.schedule import Controls, OrbitParameters, Schedule, Step
 from jaxpbd.propagation.table import Panel
 from jaxpbd.propagation.trajectory import Trajectory, find_step
 
-_BATCH = 128
+_BATCH, _CHAIN_BATCH = 128, 32
 
 
 class LinearOrbit(eqx.Module):
@@ -59,18 +60,25 @@ class LinearOrbit(eqx.Module):
 
     def sensitivities(self) -> Float[Array, "step+1 6 parameter"]:
         """`response` as a matrix. Its first six columns are the state transition matrix."""
-        count = len(self.parameters.vector())
-        basis = jax.vmap(self.parameters.like)(jnp.eye(count))
+        vector = self.parameters.vector()
+
+        def source(forcing: Float[Array, "6 control"], step: Step) -> Float[Array, "6 parameter"]:
+            pull_back = jax.linear_transpose(
+                lambda change: self._pushes(self.parameters.like(change), step), vector
+            )
+            return jax.vmap(pull_back)(forcing)[0]
 
         def carry_on(matrix: Float[Array, "6 parameter"], inputs: tuple) -> tuple[Array, Array]:
-            transition, forcing, step = inputs
-            pushes = jax.vmap(self._pushes, (0, None), 1)(basis, step)
-            return transition @ matrix + forcing @ pushes, matrix
+            transition, source = inputs
+            return sum((transition[:, i, None] * matrix[None, i] for i in range(6)), start=source), matrix
 
-        last, matrices = jax.lax.scan(
-            carry_on, jnp.eye(6, count), (self.transition, self.forcing, self.steps)
-        )
-        return jnp.concatenate([matrices, last[None]])
+        def through_batch(matrix: Float[Array, "6 parameter"], inputs: tuple) -> tuple[Array, Array]:
+            transitions, *rest = inputs
+            return jax.lax.scan(carry_on, matrix, (transitions, jax.vmap(source)(*rest)))
+
+        batches = in_batches((self.transition, self.forcing, self.steps), _CHAIN_BATCH, len(self.states))
+        _, matrices = jax.lax.scan(through_batch, jnp.eye(6, len(vector)), batches)
+        return matrices.reshape(-1, *matrices.shape[2:])[: len(self.states)]
 
     def interpolate(
         self, changes: Float[Array, "step+1 6 *column"], times: Float[AnyArray, " time"]
@@ -94,7 +102,7 @@ def relinearise_orbit(
     steps = dynamics.schedule.steps(parameters)
     states = near.at(jnp.append(steps.start, steps.end[-1]))
     inputs = (states[:-1], *dynamics.step_inputs(parameters, steps))
-    ends = map_in_batches(lambda step: advance(*step), inputs, 4 * _BATCH)
+    ends = map_over_batches(lambda batch: advance(*batch), inputs, 4 * _BATCH)
     return LinearOrbit(
         dynamics.schedule, parameters, steps, states, ends - states[1:], earlier.transition, earlier.forcing
     )
@@ -105,18 +113,38 @@ def linearise_orbit(dynamics: Dynamics, parameters: OrbitParameters, near: Traje
     steps = dynamics.schedule.steps(parameters)
     states = near.at(jnp.append(steps.start, steps.end[-1]))
 
-    @jax.checkpoint
-    def differentiate(inputs: tuple[Float[Array, "6"], Controls, Step, Panel]) -> tuple[Array, Array, Array]:
-        state, controls, step, panel = inputs
-
-        def end_state(state: Float[Array, "6"], controls: Controls) -> tuple[Array, Array]:
-            end = advance(state, controls, step, panel)
-            return end, end
-
-        (transition, forcing), end = jax.jacfwd(end_state, (0, 1), has_aux=True)(state, controls)
-        kick = transition[:, 3:] @ orbital_axes(state[:3], state[3:]).T
-        return end, transition, jnp.concatenate([forcing.acceleration, forcing.scale_factors, kick], axis=1)
-
     inputs = (states[:-1], *dynamics.step_inputs(parameters, steps))
-    ends, transition, forcing = map_in_batches(differentiate, inputs, _BATCH)
-    return LinearOrbit(dynamics.schedule, parameters, steps, states, ends - states[1:], transition, forcing)
+    ends = map_over_batches(_advance_with_partials, inputs, _BATCH)
+    partials = ends[:, 1:].swapaxes(1, 2)
+    transition, axes = partials[..., :6], orbital_axes(states[:-1, :3], states[:-1, 3:])
+    forcing = jnp.concatenate([partials[..., 6:], rotate(axes[:, None], transition[..., 3:])], axis=-1)
+    return LinearOrbit(
+        dynamics.schedule, parameters, steps, states, ends[:, 0] - states[1:], transition, forcing
+    )
+
+
+@jax.checkpoint
+def _advance_with_partials(
+    inputs: tuple[Float[Array, "step 6"], Controls, Step, Panel],
+) -> Float[Array, "step 1+partial 6"]:
+    """Each step's end, and below it its partials by the start and by the controls."""
+    states, controls, steps, panels = inputs
+    first = np.eye(6 + sum(leaf.shape[1] for leaf in jax.tree.leaves(controls)), 6)
+    stacked = jax.vmap(lambda state: jnp.vstack([state, first]))(states)
+    return advance(stacked, controls, steps, panels, _rate_with_partials)
+
+
+def _rate_with_partials(
+    time: Float[Array, ""], stacked: Float[Array, "1+partial 6"], arguments: tuple[Panel, Controls]
+) -> Float[Array, "1+partial 6"]:
+    """The variational equations. To integrate them is to differentiate the step."""
+    panel, controls = arguments
+
+    def acceleration(state: Float[Array, "6"], controls: Controls) -> tuple[Array, Array]:
+        value = state_rate(time, state, (panel, controls))[3:]
+        return value, value
+
+    (by_state, by_controls), value = jax.jacrev(acceleration, (0, 1), has_aux=True)(stacked[0], controls)
+    direct = jnp.concatenate([jnp.zeros((3, 6)), *jax.tree.leaves(by_controls)], axis=1).T
+    partials = sum((stacked[1:, i, None] * by_state[None, :, i] for i in range(6)), start=direct)
+    return jnp.hstack([stacked[:, 3:], jnp.vstack([value, partials])])

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from jaxpbd.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS
-from jaxpbd.propagation.dynamics import Dynamics, advance
+from jaxpbd.propagation.dynamics import Dynamics, advance_one
 from jaxpbd.propagation.schedule import START_S, TERM_COLUMNS, make_schedule
 from jaxpbd.propagation.table import ForceTable
 from jaxpbd.propagation.variational import linearise_orbit
@@ -115,7 +115,9 @@ def test_the_integrator_is_of_eighth_order(case):
     controls = jax.tree.map(np.zeros_like, dynamics.schedule.controls(parameters, step))
     panel = jax.tree.map(np.zeros_like, dynamics.table.panel(step.panel))
     one_step = jax.jit(
-        lambda state, size: advance(state, controls, dataclasses.replace(step, start=0.0, end=size), panel)
+        lambda state, size: advance_one(
+            state, controls, dataclasses.replace(step, start=0.0, end=size), panel
+        )
     )
 
     def end(count):
