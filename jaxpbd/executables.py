@@ -21,13 +21,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from filelock import FileLock
 from jax.experimental import serialize_executable
 
 from jaxpbd.cache import cache_folder
 
 _PACKAGE = Path(__file__).parent
-_OPTIONS: dict[str, Any] = {"cpu": {"xla_cpu_prefer_vector_width": 512}}
+_OPTIONS: dict[str, Any] = {
+    "cpu": {
+        "xla_cpu_prefer_vector_width": 512,
+        # The library is quick at products of matrices, but slow at our sums over a few terms.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+}
 _UNUSED_LIFE_S = 30 * 86400
+_LONGEST_WAIT_S = 120
 
 
 def compile_cached(
@@ -35,11 +43,32 @@ def compile_cached(
 ) -> Callable:
     """`function` of the tree `structure`, as a compiled function of its `leaves`."""
     path = _path(function, structure, leaves, device, batched)
-    if path and path.exists():
-        # Whatever is wrong with a stored one, compiling it again is the cure.
+    if path is None:
+        return _with_results(*_compile(function, structure, leaves, device, batched))
+    # Whatever is wrong with a stored one, compiling it again is the cure.
+    with contextlib.suppress(Exception):
+        return _with_results(*_load(path, device))
+    with _turn_to_compile(path):
         with contextlib.suppress(Exception):
             return _with_results(*_load(path, device))
+        compiled = _compile(function, structure, leaves, device, batched)
+        with contextlib.suppress(Exception):
+            _store(path, *compiled)
+    return _with_results(*compiled)
 
+
+def _turn_to_compile(path: Path) -> contextlib.ExitStack:
+    """Of a campaign's processes one compiles, and the others wait for it. Without a lock they all do."""
+    held = contextlib.ExitStack()
+    with contextlib.suppress(OSError, NotImplementedError):
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        held.enter_context(FileLock(path.with_name(f"{path.name}.lock"), timeout=_LONGEST_WAIT_S))
+    return held
+
+
+def _compile(
+    function: Callable, structure: Any, leaves: Sequence[np.ndarray], device: Any, batched: bool
+) -> tuple[Callable, Any]:
     blanks = []
 
     def flat(*leaves: Any) -> list:
@@ -51,13 +80,20 @@ def compile_cached(
     flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
     placement = jax.sharding.SingleDeviceSharding(device)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=placement) for leaf in leaves]
-    compiled = (
-        jax.jit(jax.vmap(flat) if batched else flat).lower(*shapes).compile(_OPTIONS.get(device.platform))
-    )
-    if path:
-        with contextlib.suppress(Exception):
-            _store(path, compiled, blanks[0])
-    return _with_results(compiled, blanks[0])
+    compiled = jax.jit(jax.vmap(flat) if batched else flat).lower(*shapes).compile(_options(device))
+    return compiled, blanks[0]
+
+
+@functools.cache
+def _options(device: Any) -> dict[str, Any]:
+    """Those that this version of XLA knows. They only add speed."""
+    placed = jax.ShapeDtypeStruct((), float, sharding=jax.sharding.SingleDeviceSharding(device))
+    known = {}
+    for name, value in _OPTIONS.get(device.platform, {}).items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(placed).compile({name: value})
+            known[name] = value
+    return known
 
 
 def _with_results(compiled: Callable, blank: Any) -> Callable:
@@ -82,7 +118,6 @@ def _load(path: Path, device: Any) -> tuple[Callable, Any]:
 
 def _store(path: Path, compiled: Any, blank: Any) -> None:
     content = pickle.dumps((serialize_executable.serialize(compiled), blank))
-    path.parent.mkdir(mode=0o700, exist_ok=True)
     with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
         file.write(hashlib.sha256(content).digest() + content)
     os.replace(file.name, path)
@@ -162,4 +197,4 @@ def _installation() -> tuple:
         os.cpu_count(),
         os.environ.get("XLA_FLAGS"),
     )
-    return tables.hexdigest(), libraries, machine
+    return tables.hexdigest(), libraries, machine, _OPTIONS

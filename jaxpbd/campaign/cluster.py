@@ -18,6 +18,7 @@ from jaxpbd.campaign.day import Outcome, Plan, abandon_day, explained, run_day
 from jaxpbd.campaign.placement import Placement
 from jaxpbd.devices import select_devices
 from jaxpbd.errors import InputError, JaxpbdError
+from jaxpbd.process import ONE_CORE, tune_process
 
 _LOOPBACK = "127.0.0.1"
 # Each task carries the job's lists of files, so only so many are handed over at a time.
@@ -49,6 +50,7 @@ def connected(workers: int | None, scheduler: str | None, batch: int) -> Iterato
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             address = LocalCluster(
+                env=ONE_CORE if batch == 1 else {},
                 n_workers=workers,
                 threads_per_worker=batch,
                 host=_LOOPBACK,
@@ -124,7 +126,8 @@ def _work(version: str, packed: bytes, day: date, device: str, batch: int, local
         if (device, batch) not in _placements:
             threadpool_limits(1, "blas")
             devices = select_devices(device)
-            if local:  # its workers are numbered, and take the devices in turn
+            if local:  # its workers are ours, are numbered, and take the devices in turn
+                tune_process()
                 devices = [devices[int(get_worker().name) % len(devices)]]
             _placements[device, batch] = Placement(devices, batch)
     return run_day(plan, day, _placements[device, batch])

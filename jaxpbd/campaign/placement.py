@@ -1,9 +1,12 @@
 """How many arcs run at once, and on which device."""
 
+import math
 import os
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +19,8 @@ from jaxpbd.kernels import Kernel, dispatcher
 _USUAL_ARC_BYTES = 2**30
 _PROCESS_BYTES = 3 * 2**30
 _LARGEST_BATCH = 32
+# A container sees the whole machine, but may use only what these files allow.
+_CONTAINER = Path("/sys/fs/cgroup")
 
 
 class Stopped(BaseException):
@@ -85,11 +90,25 @@ def arcs_at_once(devices: Sequence[Any], batch: int, bytes_per_arc: float) -> in
     return len(devices) * (batch + max(1, batch // 4))
 
 
+def process_count(devices: Sequence[Any], batch: int | None, bytes_per_arc: float, days: int) -> int:
+    """One for each core that the memory allows. Batches, GPUs and several devices stay in this process."""
+    if batch or len(devices) > 1 or devices[0].platform != "cpu" or not sys.executable:
+        return 1
+    return max(1, min(days, _cores(), int(_host_bytes() / 2 / bytes_per_arc)))
+
+
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, (_CONTAINER / "cpu.max").read_text().split())
+        return min(cores, math.ceil(quota / period))
+    return cores
 
 
 def _host_bytes() -> int:
+    total = 8 * 2**30
     with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 8 * 2**30
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, ValueError):
+        return min(total, int((_CONTAINER / "memory.max").read_text()))
+    return total

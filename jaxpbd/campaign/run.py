@@ -19,6 +19,8 @@ from jaxpbd.campaign.cluster import connected, require_dask, run_on_cluster
 from jaxpbd.campaign.day import Outcome, Plan
 from jaxpbd.campaign.days import days_between
 from jaxpbd.campaign.inputs import check_shared_inputs
+from jaxpbd.campaign.placement import arc_bytes, process_count
+from jaxpbd.campaign.processes import run_in_processes
 from jaxpbd.campaign.progress import CampaignProgress, Pace
 from jaxpbd.campaign.store import Store
 from jaxpbd.campaign.threads import run_in_threads
@@ -80,10 +82,12 @@ def run_campaign(
 
         plan, outcomes = Plan(job, store, choices, kinematic), []
         pace.stage("solving")
-        if client is None:
-            ended = run_in_threads(plan, days, devices, batch)
-        else:
+        if client is not None:
             ended = run_on_cluster(plan, days, client, device, batch or 1, local=scheduler is None)
+        elif (processes := process_count(devices, batch, arc_bytes(job), len(days))) > 1:
+            ended = run_in_processes(plan, days, processes)
+        else:
+            ended = run_in_threads(plan, days, devices, batch)
         with closing(ended):
             for day in ended:
                 outcomes += day

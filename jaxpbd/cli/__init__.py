@@ -10,8 +10,8 @@ from typer.core import TyperGroup
 
 from jaxpbd import __version__
 from jaxpbd.cli import campaigns, formation, results, setup, solve, studies
-from jaxpbd.cli.process import tune_process
 from jaxpbd.errors import InputError, JaxpbdError, JaxpbdWarning
+from jaxpbd.process import tune_process
 
 NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -34,7 +34,10 @@ def campaign(
     device: Device = "cpu",
     batch: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Arcs solved as one batch. Default: 1 on a CPU, by memory on a GPU."),
+        typer.Option(
+            metavar="N",
+            help="Arcs solved as one batch, in one process. Default: a process a core, or by a GPU's memory.",
+        ),
     ] = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Start N Dask workers on this machine.")

@@ -25,6 +25,7 @@ class FakeSolver:
         self.available, self.unstartable, self.unsolvable, self.on_finish = "GC", "", set(), None
         for name in ("start_arc", "finish_arc", "write_solution"):
             monkeypatch.setattr(f"jaxpbd.campaign.day.{name}", getattr(self, name))
+        monkeypatch.setattr("jaxpbd.campaign.run.process_count", lambda *_: 1)
         monkeypatch.setattr("jaxpbd.campaign.run.campaign_quality", lambda _, arcs: {"of": arcs})
         monkeypatch.setattr("jaxpbd.campaign.run.write_campaign_report", lambda *_: None)
         monkeypatch.setattr("jaxpbd.campaign.calibration.calibrate", self.calibrate)

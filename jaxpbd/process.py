@@ -3,11 +3,15 @@
 import atexit
 import ctypes
 import gc
+import os
 import platform
 import sys
 
+# The environment of a process that has one core to itself, where further threads only add waiting.
+ONE_CORE = {"PJRT_NPROC": "1"}  # the size of XLA's pool
+
 # glibc's mallopt parameters.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 
 def tune_process() -> None:
@@ -15,11 +19,13 @@ def tune_process() -> None:
     # Importing JAX and matplotlib makes millions of lasting objects, which the collector would keep visiting.
     gc.set_threshold(50_000, 20, 10)
     atexit.register(gc.freeze)
+    # Its threads would spin from the moment that NumPy and SciPy load it. See also blas.py.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Threads hand the interpreter to one another at every NumPy call.
     sys.setswitchinterval(2e-4)
     if platform.libc_ver()[0] == "glibc":
         # Reuse freed arrays: by default each large one is returned to the system and faulted in again.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_ARENA_MAX, 1)
-        mallopt(_MMAP_THRESHOLD, 2**25)
+        mallopt(_MMAP_MAX, 0)
         mallopt(_TRIM_THRESHOLD, 2**29)
