@@ -2,7 +2,6 @@
 
 import bz2
 import codecs
-import gzip
 import io
 import lzma
 import os
@@ -18,6 +17,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from zlib_ng import gzip_ng, zlib_ng
+
 from jaxpbd.errors import InputError, warn
 
 MAX_UNPACKED_BYTES = 2**30
@@ -26,6 +27,16 @@ _MAX_UNMEASURED_BYTES = 2**27
 _MAX_LAYERS = 3
 # bzip2 gives nothing until it has a whole block, of up to 900 kB.
 _PACKED_HEAD_BYTES = 2**20
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zlib.error,
+    zlib_ng.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
 
 # Hatanaka's data lines hold only digits, blanks, - and &. Lines that start with & may be events.
 _NOT_HATANAKA_DATA = re.compile(rb"(?:[^-\d& \n]|\n&)[^\n]*")
@@ -162,7 +173,7 @@ def _whole(unpack: _Unpacker, packed: bytes, path: Path) -> bytes:
 def _unpack(unpack: _Unpacker, packed: bytes, sink: _Sink, path: Path) -> None:
     try:
         unpack(packed, sink, path)
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
+    except _DAMAGE as e:
         raise InputError(
             f"cannot be unpacked: it is damaged or cut short ({e}). Fetch it again.", path
         ) from e
@@ -170,7 +181,7 @@ def _unpack(unpack: _Unpacker, packed: bytes, sink: _Sink, path: Path) -> None:
 
 def _unpacker(content: bytes) -> _Unpacker | None:
     if content.startswith(b"\x1f\x8b"):
-        return _streamed(gzip.open)
+        return _streamed(gzip_ng.open)  # three times as fast as zlib
     if content.startswith(b"BZh") and content[3:4].isdigit():
         return _streamed(bz2.open)
     if content.startswith(b"\xfd7zXZ\0"):

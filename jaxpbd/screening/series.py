@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -30,8 +29,12 @@ class Series:
     half_cycle: Bool[np.ndarray, " obs"]
     integer: Bool[np.ndarray, " obs"]  # whether differences between satellites leave whole cycles
 
-    def __getitem__(self, chosen: Any) -> "Series":
-        return Series(*(getattr(self, field.name)[chosen] for field in dataclasses.fields(self)))
+    def __getitem__(self, chosen: Bool[np.ndarray, " obs"] | Int[np.ndarray, " chosen"]) -> "Series":
+        if chosen.dtype == bool:
+            if chosen.all():
+                return self
+            chosen = np.flatnonzero(chosen)
+        return Series(*(getattr(self, field.name).take(chosen, axis=0) for field in dataclasses.fields(self)))
 
     def __len__(self) -> int:
         return len(self.epoch)
@@ -47,11 +50,11 @@ def group_medians(
     values: Float[np.ndarray, " obs"], group: Int[np.ndarray, " obs"]
 ) -> Float[np.ndarray, " obs"]:
     """The median of each value's group."""
-    order = np.argsort(values)
-    ordered = values[order[np.argsort(group[order], kind="stable")]]
-    count = np.bincount(group)
+    order, count = np.argsort(values), np.bincount(group)
+    narrow = group.astype(np.min_scalar_type(len(count)))  # up to 16 bits, NumPy sorts in linear time
+    order = order[np.argsort(narrow[order], kind="stable")]
     first = np.cumsum(count) - count
-    return (ordered[(first + (count - 1) // 2)[group]] + ordered[(first + count // 2)[group]]) / 2
+    return ((values[order[first + (count - 1) // 2]] + values[order[first + count // 2]]) / 2)[group]
 
 
 def group_means(

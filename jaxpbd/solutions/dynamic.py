@@ -147,6 +147,5 @@ def _fit(
         bench.linearise()
         solve = solver.solve_again if bench.linear.sensitivity is partials else solver.solve
         size = bench.step_size(solve(rows(), prior().pull(bench.state.parameters)))
-    bench.take(solver.latest)
-    bench.measure()
+    bench.take_last(solver.latest)
     return Fitted(bench, solver, prior(), reference, partner, precision, size)

@@ -13,7 +13,7 @@ from jaxpbd.errors import SolutionError
 from jaxpbd.estimation import gauss_newton
 from jaxpbd.estimation.gauss_newton import Linearisation, OrbitState
 from jaxpbd.estimation.normals import Adjustment, Rows
-from jaxpbd.geometry import norm
+from jaxpbd.geometry import dot, norm
 from jaxpbd.kernels import Kernel
 from jaxpbd.measurements import model as measurement
 from jaxpbd.measurements.model import Misfit, Tracking
@@ -56,6 +56,7 @@ class Workbench:
         self.tracking: Tracking | None = None
         self.linear: Linearisation
         self.misfit: Misfit
+        self._series: Series | None = None
         self.iterations = 0
 
     @property
@@ -120,7 +121,7 @@ class Workbench:
 
     def measure(self) -> None:
         """The misfits at the present state."""
-        channels, receiver = self.channels, self.vehicle.receiver
+        channels, receiver, self._series = self.channels, self.vehicle.receiver, None
         states = self.state.trajectory.at(channels.by_epoch(receiver.tag) - self.state.clock)
         attitude = completed(channels.by_epoch(receiver.gcrs_from_body), states)
         if self.tracking is None:
@@ -140,7 +141,10 @@ class Workbench:
         self.misfit = _misfits(self.tracking, states, self.state.clock)
 
     def series(self) -> Series:
-        return self.channels.series(self.misfit, np.radians(self.arc.job.processing.elevation_mask_deg))
+        if self._series is None:
+            mask = np.radians(self.arc.job.processing.elevation_mask_deg)
+            self._series = self.channels.series(self.misfit, mask)
+        return self._series
 
     def rows(self, reference: Float[np.ndarray, "epoch 2 channel"] | float = 0.0) -> Rows:
         return gauss_newton.rows_of(self.misfit, self.linear, reference)
@@ -162,3 +166,11 @@ class Workbench:
         )
         self.iterations += 1
         return size
+
+    def take_last(self, step: Adjustment) -> None:
+        """A step so small that the misfits follow it linearly."""
+        misfit, moved = self.misfit, step.position_change + self.linear.position_drift
+        change = dot(misfit.by_position, moved[:, None]) + misfit.by_clock * step.clock_change[:, None]
+        self.take(step)
+        self.misfit = dataclasses.replace(misfit, code=misfit.code - change, phase=misfit.phase - change)
+        self._series = None
