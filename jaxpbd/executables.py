@@ -15,6 +15,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,10 @@ _OPTIONS: dict[str, Any] = {
 _UNUSED_LIFE_S = 30 * 86400
 _LONGEST_WAIT_S = 120
 
+# By file name: what this process has asked for, in order, and what is being loaded ahead.
+_used: dict[str, None] = {}
+_loading: dict[str, Future[tuple[Callable, bytes]]] = {}
+
 
 def compile_cached(
     function: Callable, structure: Any, leaves: Sequence[np.ndarray], device: Any, batched: bool
@@ -46,15 +51,37 @@ def compile_cached(
     if path is None:
         return _with_results(*_compile(function, structure, leaves, device, batched))
     # Whatever is wrong with a stored one, compiling it again is the cure.
+    _used[path.name] = None
     with contextlib.suppress(Exception):
-        return _with_results(*_load(path, device))
+        return _stored(path, device)
     with _turn_to_compile(path):
         with contextlib.suppress(Exception):
-            return _with_results(*_load(path, device))
+            return _stored(path, device)
         compiled = _compile(function, structure, leaves, device, batched)
         with contextlib.suppress(Exception):
             _store(path, *compiled)
     return _with_results(*compiled)
+
+
+@contextlib.contextmanager
+def loading_ahead(device: Any) -> Iterator[None]:
+    """Meanwhile, another thread loads what the last such block used. Most runs need the same again."""
+    if (folder := cache_folder()) is None:
+        yield
+        return
+    listing = folder / "kernels" / f"last-{_digest((_installation(), _place(device)))}"
+    loader = ThreadPoolExecutor(1, "jaxpbd-loader")
+    with contextlib.suppress(OSError, ValueError):
+        for name in re.findall(r"[\w-]+", listing.read_text("ascii")):
+            _loading[name] = loader.submit(_load, listing.with_name(name), device)
+    try:
+        yield
+    finally:
+        loader.shutdown(cancel_futures=True)
+        _loading.clear()
+    if _used:
+        with contextlib.suppress(OSError):
+            listing.write_text("\n".join(_used), "ascii")
 
 
 def _turn_to_compile(path: Path) -> contextlib.ExitStack:
@@ -102,22 +129,29 @@ def _with_results(compiled: Callable, blank: Any) -> Callable:
     return lambda *leaves: jax.tree.unflatten(structure, compiled(*leaves))
 
 
-def _load(path: Path, device: Any) -> tuple[Callable, Any]:
+def _stored(path: Path, device: Any) -> Callable:
+    ahead = _loading.pop(path.name, None)
+    loaded, blank = ahead.result() if ahead and not ahead.cancel() else _load(path, device)
+    _bind_linear_algebra(device)
+    with contextlib.suppress(OSError):
+        path.touch()
+    return _with_results(loaded, pickle.loads(blank))
+
+
+def _load(path: Path, device: Any) -> tuple[Callable, bytes]:
+    """Imports nothing, as it may run beside the thread that does. So the blank result stays pickled."""
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("damaged")
-    _bind_linear_algebra(device)
     (stored, arguments, results), blank = pickle.loads(content[32:])
     loaded = serialize_executable.deserialize_and_load(
         stored, arguments, results, backend=device.client, execution_devices=[device]
     )
-    with contextlib.suppress(OSError):
-        path.touch()
     return loaded, blank
 
 
 def _store(path: Path, compiled: Any, blank: Any) -> None:
-    content = pickle.dumps((serialize_executable.serialize(compiled), blank))
+    content = pickle.dumps((serialize_executable.serialize(compiled), pickle.dumps(blank)))
     with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
         file.write(hashlib.sha256(content).digest() + content)
     os.replace(file.name, path)
@@ -142,20 +176,17 @@ def _path(
     if folder is None or any(owner.split(".")[0] not in ("jaxpbd", "builtins") for owner in owners):
         return None
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-    place = (device.platform, device.device_kind, device.id, device.client.platform_version)
-    key = repr(
-        (
-            _installation(),
-            _sources(owners),
-            function.__module__,
-            function.__qualname__,
-            nodes,
-            shapes,
-            place,
-            batched,
-        )
-    )
-    return folder / "kernels" / f"{function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    code = (_sources(owners), function.__module__, function.__qualname__)
+    key = (_installation(), code, nodes, shapes, _place(device), batched)
+    return folder / "kernels" / f"{function.__name__}-{_digest(key)}"
+
+
+def _place(device: Any) -> tuple:
+    return device.platform, device.device_kind, device.id, device.client.platform_version
+
+
+def _digest(key: tuple) -> str:
+    return hashlib.sha256(repr(key).encode()).hexdigest()[:32]
 
 
 def _nodes(structure: Any) -> Iterator[tuple[Any, int]]:
@@ -197,4 +228,4 @@ def _installation() -> tuple:
         os.cpu_count(),
         os.environ.get("XLA_FLAGS"),
     )
-    return tables.hexdigest(), libraries, machine, _OPTIONS
+    return tables.hexdigest(), libraries, machine, _sources({__name__})

@@ -23,7 +23,7 @@ _cpu_batches = threading.Lock()
 def signature(arguments: tuple) -> Hashable:
     """Calls with equal signatures share one compilation, and can share a batch."""
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, tuple((np.shape(leaf), np.result_type(leaf).name) for leaf in leaves)
+    return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
 
 
 class Kernel(Generic[Arguments, Result]):

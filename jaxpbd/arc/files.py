@@ -19,6 +19,7 @@ from jaxpbd import __version__
 from jaxpbd.arc.file_dates import Span, span_by_head, span_by_name
 from jaxpbd.cache import cache_folder
 from jaxpbd.errors import InputError, collect_warnings
+from jaxpbd.formats.recent import file_identity
 from jaxpbd.times import SECOND
 
 SpanReader = Callable[[Path], Span]
@@ -115,12 +116,10 @@ def _unreadable(path: Path, error: OSError) -> InputError:
 
 
 def _identity(path: Path) -> str:
-    """Changes whenever the file does. The status time catches tools that restore the modification time."""
     try:
-        status = path.stat()
+        return file_identity(path)
     except OSError as error:
         raise _unreadable(path, error) from None
-    return f"{path.absolute()}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
 
 
 def _lasting_name(reader: object) -> str | None:

@@ -15,7 +15,7 @@ from jaxpbd.earth.ephemeris import sun_position_gcrs
 from jaxpbd.earth.orientation import EarthFrame
 from jaxpbd.errors import warn
 from jaxpbd.formats.antex import Antenna
-from jaxpbd.geometry import rotate, rotate_back, unit
+from jaxpbd.geometry import rotate, unit
 from jaxpbd.job.schema import Job
 from jaxpbd.measurements.antennas import NADIRS
 from jaxpbd.measurements.ranging import Transmitter
@@ -123,9 +123,9 @@ def _inertial_states(
     column: Int[np.ndarray, " obs"],
 ) -> tuple[Float[np.ndarray, "obs 3"], ...]:
     fixed = transmitter_states(products.orbits, names, tags)
-    itrf_from_gcrs, spin = frame.itrf_from_gcrs[epoch], frame.spin_gcrs[epoch]
+    spin, cells = frame.spin_gcrs.take(epoch, axis=0), epoch * len(names) + column
     position, velocity, acceleration = (
-        rotate_back(itrf_from_gcrs, values[epoch, column])
+        (values @ frame.itrf_from_gcrs).reshape(-1, 3).take(cells, axis=0)
         for values in (fixed.position_itrf, fixed.velocity_itrf, fixed.acceleration_itrf)
     )
     carried = np.cross(spin, position)

@@ -11,6 +11,7 @@ from jaxpbd.campaign.inputs import fingerprint
 from jaxpbd.campaign.placement import Placement
 from jaxpbd.campaign.store import Store
 from jaxpbd.errors import JaxpbdError, collect_warnings
+from jaxpbd.formats.recent import keeping_files
 from jaxpbd.job.schema import Job
 from jaxpbd.outputs.folder import write_solution
 from jaxpbd.solutions.formation import StartedArc, finish_arc, start_arc
@@ -56,7 +57,8 @@ def run_day(plan: Plan, day: date, placement: Placement) -> list[Outcome]:
                     outcomes.append(Outcome(day, choice, "failed", explained(error)))
         return outcomes
 
-    return _resume(plan, day, work, placement.raise_if_stopped)
+    with keeping_files():
+        return _resume(plan, day, work, placement.raise_if_stopped)
 
 
 def abandon_day(plan: Plan, day: date, message: str) -> list[Outcome]:

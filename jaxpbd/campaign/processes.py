@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
@@ -81,21 +82,25 @@ def _start() -> subprocess.Popen[bytes]:
 
 def run_in_processes(plan: Plan, days: Sequence[date], count: int) -> Generator[list[Outcome], None, None]:
     """Each day's outcomes, as it ends. A day whose process dies is tried once more."""
-    workers = [_Worker(plan) for _ in range(count)]
-    idle: SimpleQueue[_Worker] = SimpleQueue()
-    for worker in workers:
-        idle.put(worker)
+    workers, taking = [_Worker(plan) for _ in range(count)], Lock()
+    # Each goes through a stretch of days, whose neighbours share files, and then helps with the longest.
+    stretches = [deque(days[len(days) * i // count : len(days) * (i + 1) // count]) for i in range(count)]
+    idle: SimpleQueue[tuple[_Worker, deque[date]]] = SimpleQueue()
+    for pair in zip(workers, stretches, strict=True):
+        idle.put(pair)
 
-    def run(day: date) -> list[Outcome]:
-        worker = idle.get()
+    def run_next() -> list[Outcome]:
+        worker, own = idle.get()
+        with taking:
+            day = own.popleft() if own else max(stretches, key=len).pop()
         try:
             return worker.run(day)
         finally:
-            idle.put(worker)
+            idle.put((worker, own))
 
     with ThreadPoolExecutor(count, "jaxpbd-worker") as pool:
         try:
-            for future in as_completed([pool.submit(run, day) for day in days]):
+            for future in as_completed([pool.submit(run_next) for _ in days]):
                 yield future.result()
         finally:
             for worker in workers:

@@ -115,16 +115,13 @@ def _solve_into(
     device: str,
     extra: Callable[["Solution"], Mapping[str, Any]] | None = None,
 ) -> dict[str, Any]:
-    import jax
+    with _computing_on(device), stages() as progress, ThreadPoolExecutor(1) as ahead:
+        from jaxpbd.arc.files import file_digest
+        from jaxpbd.outputs.folder import check_out, write_solution
+        from jaxpbd.outputs.summary import software
+        from jaxpbd.solutions.formation import finish_arc, start_arc
 
-    from jaxpbd.arc.files import file_digest
-    from jaxpbd.devices import select_devices
-    from jaxpbd.outputs.folder import check_out, write_solution
-    from jaxpbd.outputs.summary import software
-    from jaxpbd.solutions.formation import finish_arc, start_arc
-
-    check_out(job, out, kinematic)
-    with jax.default_device(select_devices(device)[0]), stages() as progress, ThreadPoolExecutor(1) as ahead:
+        check_out(job, out, kinematic)
         started = start_arc(job, systems, progress=progress)
         # These only fill caches while the solver waits for XLA. A failure recurs where it matters.
         ahead.submit(importlib.import_module, "jaxpbd.report.run")
@@ -144,6 +141,19 @@ def _solve_into(
     show_warnings(summary["warnings"])
     print(f"Results are in {out}: start with report.html.")
     return summary
+
+
+@contextmanager
+def _computing_on(device: str) -> Iterator[None]:
+    """Enter it before importing the solver: its kernels load meanwhile."""
+    import jax
+
+    from jaxpbd.devices import select_devices
+    from jaxpbd.executables import loading_ahead
+
+    chosen = select_devices(device)[0]
+    with jax.default_device(chosen), loading_ahead(chosen):
+        yield
 
 
 @contextmanager

@@ -39,8 +39,8 @@ class Noise:
         return Noise(sigma * receivers**0.5, np.full(2, _FIRST_GAIN * settings.elevation_weighting))
 
     def sigma(self, series: Series) -> Float[np.ndarray, "obs 2"]:
-        own = self.zenith_sigma[series.system] * elevation_factor(series.elevation[:, None], self.gain)
-        return np.hypot(own, series.model_sigma)
+        factor = elevation_factor(series.elevation, self.gain[:, None]).T
+        return np.sqrt((self.zenith_sigma.take(series.system, axis=0) * factor) ** 2 + series.model_sigma**2)
 
 
 def robust_factors(

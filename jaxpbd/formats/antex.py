@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxpbd.errors import InputError, warn
 from jaxpbd.formats.lines import REMEDY, calendar_of, comment_lines, instants_from, write_lines
+from jaxpbd.formats.recent import kept
 from jaxpbd.formats.series import require_files
 from jaxpbd.formats.text import read_text
 from jaxpbd.times import Instant
@@ -175,15 +176,23 @@ class _Frequencies(Mapping[str, Pattern]):
 def read_antennas(paths: Sequence[Path]) -> Antennas:
     """Index ANTEX files, of which the later wins. A damaged pattern is reported when it is first used."""
     require_files(paths, "ANTEX")
-    entries, names = [], []
+    entries: list[Antenna] = []
+    names: list[str] = []
     for file_index, path in enumerate(paths):
-        text = read_text(path)
-        file = _Section(path, text if text.endswith("\n") else text + "\n", 0, len(text))
-        _check_header(file)
-        entries += [_read_entry(entry, file_index) for entry in _entries(file)]
-        if (at := next(file.labelled("SINEX CODE"), None)) is not None:
-            names += file.content(at).split()[:1]
+        file = _read_file(path)
+        entries += [replace(entry, file_index=file_index) for entry in file.entries]
+        names += file.names
     return Antennas(tuple(entries), tuple(dict.fromkeys(names)))
+
+
+@kept
+def _read_file(path: Path) -> Antennas:
+    text = read_text(path)
+    file = _Section(path, text if text.endswith("\n") else text + "\n", 0, len(text))
+    _check_header(file)
+    entries = tuple(_read_entry(entry) for entry in _entries(file))
+    at = next(file.labelled("SINEX CODE"), None)
+    return Antennas(entries, () if at is None else tuple(file.content(at).split()[:1]))
 
 
 def _check_header(file: _Section) -> None:
@@ -214,7 +223,7 @@ def _entries(file: _Section) -> list[_Section]:
     return [_Section(file.path, file.text, start, stop) for start, stop in zip(starts, stops, strict=False)]
 
 
-def _read_entry(entry: _Section, file_index: int) -> Antenna:
+def _read_entry(entry: _Section) -> Antenna:
     head = _Section(
         entry.path, entry.text, entry.start, next(entry.labelled("START OF FREQUENCY"), entry.stop)
     )
@@ -227,7 +236,7 @@ def _read_entry(entry: _Section, file_index: int) -> Antenna:
             raise head.error(at, "this date is labelled neither VALID FROM nor VALID UNTIL")
     valid_from, valid_until = (_validity(head, label) for label in ("VALID FROM", "VALID UNTIL"))
     type, serial, svn = name[:20].strip(), name[20:40].strip(), name[40:50].strip()
-    return Antenna(type, serial, svn, valid_from, valid_until, _Frequencies(entry), entry.path, file_index)
+    return Antenna(type, serial, svn, valid_from, valid_until, _Frequencies(entry), entry.path)
 
 
 def _validity(head: _Section, label: str) -> Instant | None:

@@ -16,6 +16,7 @@ from jaxpbd.constants import SPEED_OF_LIGHT
 from jaxpbd.earth.scales import gps_from
 from jaxpbd.errors import InputError, collect_warnings, warn
 from jaxpbd.formats.lines import Lines, comment_lines, write_lines
+from jaxpbd.formats.recent import kept
 from jaxpbd.formats.series import Window, common_name, require_files, warn_ends_early
 from jaxpbd.times import SECOND, Instant, Instants
 
@@ -114,11 +115,18 @@ class Biases:
 def _evaluate(entries: Sequence[Bias], times: Instants) -> _Values:
     """The entry that starts last wins. A second is allowed at each end where no other entry holds."""
     values = np.full(len(times), np.nan)
-    for margin in (SECOND, 0 * SECOND):
+    ticks = _nanoseconds(times)  # NumPy compares integers many times faster than instants
+    for margin in (10**9, 0):
         for entry in entries:
-            inside = (times >= entry.start - margin) & (times <= entry.end + margin)
+            inside = (ticks >= _nanoseconds(entry.start) - margin) & (
+                ticks <= _nanoseconds(entry.end) + margin
+            )
             values[inside] = entry.at(times[inside]) if entry.slope else entry.value
     return values
+
+
+def _nanoseconds(times: Instant | Instants) -> np.ndarray:
+    return np.asarray(times, "datetime64[ns]").view(np.int64)
 
 
 def _follow(known: dict[str, _Values], differences: Mapping[tuple[str, str], _Values]) -> dict[str, _Values]:
@@ -161,6 +169,7 @@ def biases_span(path: Path) -> tuple[Instant, Instant]:
     return min(entry.start for entry in entries), max(entry.end for entry in entries)
 
 
+@kept
 def _read_file(path: Path) -> Biases:
     lines = Lines(path)
     if not lines.raw(0).startswith(b"%=BIA"):

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxpbd.errors import InputError, collect_warnings, warn
 from jaxpbd.formats.lines import Lines, Rows, calendar_of, comment_lines, word, write_lines
+from jaxpbd.formats.recent import kept
 from jaxpbd.formats.series import (
     Series,
     Window,
@@ -51,9 +52,15 @@ class _Header:
 def read_clocks(paths: Sequence[Path], window: Window = None) -> Clocks:
     """Join clock files. Where they overlap, the one that starts later wins."""
     require_files(paths, "clock")
-    files = sorted((_read_file(path, window) for path in paths), key=lambda file: file[1].times[0])
-    joined = join_series([part for _, part in files], window)
-    models = [header.antenna_model for header, part in files if len(part.times[within(part.times, window)])]
+    files = sorted(map(_read_file, paths), key=lambda file: file[1].times[0])
+    for _, part, doubts in files:
+        if window is None or window[1] >= part.times[-1]:
+            for message in doubts:
+                warn(message)
+    joined = join_series([part for _, part, _ in files], window)
+    models = [
+        header.antenna_model for header, part, _ in files if len(part.times[within(part.times, window)])
+    ]
     model = common_name(models, "antenna models")
     return Clocks(joined.times, joined.satellites, joined.values[..., 0], joined.file_starts, model)
 
@@ -86,7 +93,9 @@ def _read_header(lines: Lines) -> _Header:
     return _Header(end + 1, scale, antenna_model)
 
 
-def _read_file(path: Path, window: Window = None) -> tuple[_Header, Series]:
+@kept
+def _read_file(path: Path) -> tuple[_Header, Series, list[str]]:
+    """With the warnings for those who need its end."""
     lines = Lines(path)
     header = _read_header(lines)
     rows = np.arange(header.length, len(lines))
@@ -109,9 +118,10 @@ def _read_file(path: Path, window: Window = None) -> tuple[_Header, Series]:
     offset = np.where(np.abs(numbers[:, 7:]) < 0.999999, numbers[:, 7:], np.nan)
     times = lines.instants(records, numbers[:, :6], header.scale)
     series = series_of(lines, records, 3, times, offset)
-    if len(series.times) > 1 and (window is None or window[1] >= series.times[-1]):
-        _warn_of_odd_end(lines, records, times, series.times)
-    return header, series
+    with collect_warnings() as doubts:
+        if len(series.times) > 1:
+            _warn_of_odd_end(lines, records, times, series.times)
+    return header, series, doubts
 
 
 def _refuse_cut(lines: Lines) -> None:

@@ -15,7 +15,8 @@ from jaxtyping import Float
 from jaxpbd.errors import InputError
 from jaxpbd.formats.attitude import Attitude, join_attitudes
 from jaxpbd.formats.lines import Lines, Rows, calendar_of, comment_lines, word, write_lines
-from jaxpbd.formats.series import Window, require_files, series_of, warn_ends_early, within
+from jaxpbd.formats.recent import kept
+from jaxpbd.formats.series import Series, Window, require_files, series_of, warn_ends_early, within
 from jaxpbd.times import SECOND, Instant, Instants
 
 _CONJUGATE = np.array([1.0, -1.0, -1.0, -1.0])
@@ -37,7 +38,7 @@ def read_attitudes(paths: Sequence[Path], window: Window = None) -> Mapping[str,
     require_files(paths, "ORBEX attitude")
     parts: dict[str, list[Attitude]] = {}
     for path in paths:
-        for name, attitude in _read_file(path, window).items():
+        for name, attitude in _read_for(path, window).items():
             parts.setdefault(name, []).append(attitude)
     return {name: join_attitudes(parts[name]) for name in sorted(parts)}
 
@@ -77,7 +78,19 @@ def _epoch_times(lines: Lines, rows: Rows, header: _Header) -> Instants:
     return lines.instants(rows, lines.fields(rows, 2, "IIIIINI", "the epoch")[:, :6], header.scale)
 
 
-def _read_file(path: Path, window: Window) -> dict[str, Attitude]:
+def _read_for(path: Path, window: Window) -> dict[str, Attitude]:
+    header, series = _read_file(path)
+    wanted = within(series.times, window)
+    times, quaternions = series.times[wanted], series.values[wanted].swapaxes(0, 1)
+    return {
+        name: Attitude(times[given], quaternion[given], header.frame)
+        for name, quaternion in zip(series.satellites, quaternions, strict=True)
+        if (given := ~np.isnan(quaternion[:, 0])).any()
+    }
+
+
+@kept
+def _read_file(path: Path) -> tuple[_Header, Series]:
     lines = Lines(path)
     header = _read_header(lines)
     rows = np.arange(header.length, len(lines))
@@ -103,13 +116,7 @@ def _read_file(path: Path, window: Window) -> dict[str, Attitude]:
     )
     if not has_end:
         warn_ends_early(path, series.times)
-    kept = within(series.times, window)
-    times, quaternions = series.times[kept], series.values[kept].swapaxes(0, 1)
-    return {
-        name: Attitude(times[given], quaternion[given], header.frame)
-        for name, quaternion in zip(series.satellites, quaternions, strict=True)
-        if (given := ~np.isnan(quaternion[:, 0])).any()
-    }
+    return header, series
 
 
 def _quaternions(lines: Lines, rows: Rows) -> Float[np.ndarray, "row 4"]:

@@ -6,6 +6,7 @@ and phase together or not at all, so the three agree either way and the clock th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from jaxpbd.earth.scales import gps_from
 from jaxpbd.errors import InputError, warn
 from jaxpbd.formats.lines import Lines
+from jaxpbd.formats.recent import kept
 from jaxpbd.formats.rinex_body import Records, read_records
 from jaxpbd.formats.rinex_epochs import Epochs, find_epochs
 from jaxpbd.formats.rinex_header import Header
@@ -26,6 +28,7 @@ from jaxpbd.times import SECOND, Instant, Instants, iso
 __all__ = ["AntennaHeader", "Observations", "observations_span", "read_observations", "write_observations"]
 
 _GAP_BETWEEN_FILES = 120 * SECOND
+_MOST_KEPT_LINES = 250_000  # a day at 10 s
 
 
 @dataclass(frozen=True)
@@ -73,15 +76,20 @@ def read_observations(
 
 def observations_span(path: Path) -> tuple[Instant, Instant]:
     """The first and last epoch. The header's own times are often wrong, so the epochs are looked at."""
-    runs = find_epochs(Lines(path))
+    _, runs = _skeleton(path)
     if not runs:
         raise InputError("has a header but no epochs. Fetch it again, or leave it out.", path)
     return min(run.times.min() for run in runs), max(run.times.max() for run in runs)
 
 
-def _read(path: Path, window: tuple[Instant, Instant] | None, systems: str) -> _File | None:
+@partial(kept, worth=lambda found: len(found[0]) <= _MOST_KEPT_LINES)
+def _skeleton(path: Path) -> tuple[Lines, list[Epochs]]:
     lines = Lines(path)
-    runs = find_epochs(lines)
+    return lines, find_epochs(lines)
+
+
+def _read(path: Path, window: tuple[Instant, Instant] | None, systems: str) -> _File | None:
+    lines, runs = _skeleton(path)
     if not runs:
         warn(f"{path} has a header but no epochs.")
         return None

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxpbd.errors import InputError, warn
 from jaxpbd.formats.lines import BLANK, Lines, Rows, calendar_of, comment_lines, word, write_lines
+from jaxpbd.formats.recent import kept
 from jaxpbd.formats.series import (
     Series,
     Window,
@@ -62,7 +63,7 @@ class _Header:
 def read_orbits(paths: Sequence[Path], window: Window = None) -> Orbits:
     """Join SP3 files. Where they overlap, the one that starts later wins."""
     require_files(paths, "SP3 orbit")
-    files = [_read_file(path, window) for path in paths]
+    files = [_read_for(path, window) for path in paths]
     files.sort(key=lambda file: file[1].times[0])
     width = max(part.values.shape[2] for _, part in files)
     joined = join_series([_widened(part, width) for _, part in files], window)
@@ -125,7 +126,18 @@ def _epoch_times(lines: Lines, rows: Rows, header: _Header) -> Instants:
     return lines.instants(rows, lines.fields(rows, 1, "IIIIIF", "the epoch"), header.scale)
 
 
-def _read_file(path: Path, window: Window) -> tuple[_Header, Series]:
+def _read_for(path: Path, window: Window) -> tuple[_Header, Series]:
+    header, series, predicted = _read_file(path)
+    if len(predicted[within(predicted, window)]):
+        warn(
+            f"{path} holds predicted orbits, which are less accurate. Use rapid or final products if you can."
+        )
+    return header, series
+
+
+@kept
+def _read_file(path: Path) -> tuple[_Header, Series, Instants]:
+    """With the epochs that are predicted."""
     lines = Lines(path)
     header = _read_header(lines)
     rows = np.arange(header.length, len(lines))
@@ -162,12 +174,7 @@ def _read_file(path: Path, window: Window) -> tuple[_Header, Series]:
     last_is_short = counts[-1] < counts[:-1].min(initial=len(series.satellites))
     if not has_end and (len(epochs) < header.epoch_count or last_is_short):
         warn_ends_early(path, series.times)
-    predicted = np.unique(times[flags[:, 5] == ord("P")])
-    if len(predicted[within(predicted, window)]):
-        warn(
-            f"{path} holds predicted orbits, which are less accurate. Use rapid or final products if you can."
-        )
-    return header, series
+    return header, series, np.unique(times[flags[:, 5] == ord("P")])
 
 
 def _vectors(lines: Lines, rows: Rows, what: str) -> Float[np.ndarray, "row 3"]:

@@ -14,8 +14,10 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import resources
+from lzma import LZMAError
 from pathlib import Path
 from typing import Any, TypeAlias
+from zipfile import BadZipFile
 
 from zlib_ng import gzip_ng, zlib_ng
 
@@ -27,19 +29,10 @@ _MAX_UNMEASURED_BYTES = 2**27
 _MAX_LAYERS = 3
 # bzip2 gives nothing until it has a whole block, of up to 900 kB.
 _PACKED_HEAD_BYTES = 2**20
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zlib.error,
-    zlib_ng.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_DAMAGE: Any = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zlib_ng.error, LZMAError, BadZipFile)
 
 # Hatanaka's data lines hold only digits, blanks, - and &. Lines that start with & may be events.
-_NOT_HATANAKA_DATA = re.compile(rb"(?:[^-\d& \n]|\n&)[^\n]*")
+_ZERO_UNLESS_HATANAKA_DATA = bytes(code if code in b"0123456789 -&\n" else 0 for code in range(256))
 _HATANAKA_EVENT = re.compile(rb"(?:&.{27}|>.{30})[2-6]( {0,2}\d{1,3})")
 _HATANAKA_EPOCH = re.compile(rb"[>& ][ \d.&]{0,31}[ \dA-Z&]*")
 
@@ -240,8 +233,9 @@ def _check_hatanaka(content: bytes, path: Path) -> None:
     if position < 0:
         return
     position += len(b"END OF HEADER")
-    while found := _NOT_HATANAKA_DATA.search(content, position):
-        start, position = content.rfind(b"\n", 0, found.start() + 1) + 1, found.end()
+    marked = content.translate(_ZERO_UNLESS_HATANAKA_DATA).replace(b"\n&", b"\n\0") + b"\n"
+    while (found := marked.find(0, position)) >= 0:
+        start, position = marked.rfind(b"\n", 0, found) + 1, marked.find(b"\n", found)
         line = content[start:position]
         if event := _HATANAKA_EVENT.match(line):  # its records are free text
             for _ in range(int(event[1])):

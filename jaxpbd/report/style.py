@@ -13,6 +13,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ _METADATA: dict[str, dict[str, None]] = {
     "pdf": {"CreationDate": None},
     "png": {},
 }
-_lock = threading.RLock()
+_lock, _styled = threading.Lock(), ContextVar("styled", default=False)
 
 
 @functools.cache
@@ -82,12 +83,19 @@ def _settings() -> dict[Any, Any]:
 @contextmanager
 def drawing() -> Iterator[None]:
     """Apply the style, one thread at a time: matplotlib's settings are global. It may be nested."""
+    if _styled.get():
+        yield
+        return
     with _lock, _without_collecting(), matplotlib.rc_context():
         # Past the validators, which would take longer than a small figure.
         dict.update(matplotlib.rcParams, _validated())
         # SVG keeps text as text, so the viewer's fonts supply what matplotlib's lack.
         warnings.filterwarnings("ignore", r"Glyph \d+ |Matplotlib currently does not", module=r"jaxpbd\.")
-        yield
+        token = _styled.set(True)
+        try:
+            yield
+        finally:
+            _styled.reset(token)
 
 
 @contextmanager

@@ -65,4 +65,7 @@ def group_means(
 
 def robust_sigma(values: Float[np.ndarray, " obs"]) -> float:
     """Of values that scatter about zero."""
-    return max(MAD_TO_SIGMA * float(np.median(np.abs(values))), 1e-12) if len(values) else np.inf
+    if not len(values):
+        return np.inf
+    sizes = np.sort(np.abs(values))  # in vector instructions, which `np.median` does not get
+    return max(MAD_TO_SIGMA * float(sizes[(len(sizes) - 1) // 2] + sizes[len(sizes) // 2]) / 2, 1e-12)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -25,6 +26,15 @@ _SIMULTANEOUS_S = 0.01
 
 
 @dataclass(frozen=True)
+class Combinations:
+    """Of all the receiver's observations. Code and phase are free of the ionosphere."""
+
+    code: Float[np.ndarray, " received"]
+    phase: Float[np.ndarray, " received"]
+    wide_lane: Float[np.ndarray, " received"]
+
+
+@dataclass(frozen=True)
 class Channels:
     receiver: Receiver
     pairs: Mapping[str, BandPair]
@@ -32,24 +42,33 @@ class Channels:
     channel: Int[np.ndarray, " obs"]
     shape: tuple[int, int]  # epochs and channels, padded
 
-    @property
+    @cached_property
     def epoch(self) -> Int[np.ndarray, " obs"]:
         return self.receiver.epoch[self.source]
+
+    @cached_property
+    def _cells(self) -> Int[np.ndarray, " obs"]:
+        return self.epoch * self.shape[1] + self.channel
+
+    def listed(self, grid: Float[np.ndarray, "epoch channel ..."]) -> Float[np.ndarray, "obs ..."]:
+        return grid.reshape(-1, *grid.shape[2:]).take(self._cells, axis=0)
 
     def by_epoch(self, values: Float[np.ndarray, "real ..."]) -> Float[np.ndarray, "epoch ..."]:
         """Padded by repeating the last."""
         return values[np.minimum(np.arange(self.shape[0]), len(values) - 1)]
 
-    def combined(self, combination: str) -> Float[np.ndarray, " received"]:
-        """A combination of all the receiver's observations: "code", "phase" or "wide_lane"."""
-        receiver, values = self.receiver, np.zeros(len(self.receiver.epoch))
+    @cached_property
+    def combined(self) -> Combinations:
+        receiver, values = self.receiver, np.zeros((3, len(self.receiver.epoch)))
         for system, pair in self.pairs.items():
-            own = receiver.system == SYSTEMS.index(system)
-            if combination == "wide_lane":
-                values[own] = pair.melbourne_wuebbena(receiver.code[own], receiver.phase[own])
-            else:
-                values[own] = pair.ionosphere_free(*getattr(receiver, combination)[own].T)
-        return values
+            own = np.flatnonzero(receiver.system == SYSTEMS.index(system))
+            code, phase = receiver.code.take(own, axis=0), receiver.phase.take(own, axis=0)
+            values[:, own] = (
+                pair.ionosphere_free(*code.T),
+                pair.ionosphere_free(*phase.T),
+                pair.melbourne_wuebbena(code, phase),
+            )
+        return Combinations(*values)
 
     def tracking(self, gcrs_from_body: Float[np.ndarray, "epoch 3 3"], off: tuple[str, ...]) -> Tracking:
         receiver = self.receiver
@@ -57,7 +76,7 @@ class Channels:
         index[self.epoch, self.channel] = self.source
         no_turns = np.zeros(len(receiver.epoch))
         signals = Signal(
-            self.combined("code"), self.combined("phase"), receiver.system, no_turns, receiver.sky.transmitter
+            self.combined.code, self.combined.phase, receiver.system, no_turns, receiver.sky.transmitter
         )
         narrow_lane = np.array([self.pairs[s].narrow_lane if s in self.pairs else 0.0 for s in SYSTEMS])
         instrument = Instrument(receiver.antenna.model, receiver.sky.patterns, narrow_lane, off)
@@ -66,7 +85,7 @@ class Channels:
 
     def unwound(self, misfit: Misfit) -> Float[np.ndarray, "epoch channel"]:
         """Wind-up without jumps of a turn along each stretch of tracking."""
-        turns = misfit.wind_up[self.epoch, self.channel]
+        turns = self.listed(misfit.wind_up)
         stretch = runs(self.receiver.lock[self.source], self.receiver.system[self.source])
         whole = np.cumsum(np.round(np.diff(turns, prepend=0.0)))
         grid = np.zeros(self.shape)
@@ -75,15 +94,19 @@ class Channels:
 
     def series(self, misfit: Misfit, mask_rad: float) -> Series:
         """Everything above the mask, as `undifferenced` and `single_differences` take it."""
-        receiver, source, cells = self.receiver, self.source, (self.epoch, self.channel)
-        system, elevation, azimuth = receiver.system[source], misfit.elevation[cells], misfit.azimuth[cells]
+        receiver, source = self.receiver, self.source
+        system, elevation, azimuth = (
+            receiver.system[source],
+            self.listed(misfit.elevation),
+            self.listed(misfit.azimuth),
+        )
         level = np.cos(elevation)
         direction_neu = np.column_stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
-        by_position = misfit.by_position[cells]
-        wide_lane = self.combined("wide_lane")[source] + dot(
-            direction_neu, receiver.antenna.wide_lane_offset[system]
+        by_position = self.listed(misfit.by_position)
+        wide_lane = self.combined.wide_lane[source] + dot(
+            direction_neu, receiver.antenna.wide_lane_offset.take(system, axis=0)
         )
-        wide_lane += dot(by_position, receiver.sky.wide_lane_offset_gcrs[source])
+        wide_lane += dot(by_position, receiver.sky.wide_lane_offset_gcrs.take(source, axis=0))
         return Series(
             source=source,
             epoch=self.epoch,
@@ -92,11 +115,11 @@ class Channels:
             system=system,
             lock=runs(receiver.lock[source], system),
             elevation=elevation,
-            code=misfit.code[cells],
-            phase=misfit.phase[cells],
+            code=self.listed(misfit.code),
+            phase=self.listed(misfit.phase),
             by_position=by_position,
             wide_lane=wide_lane,
-            geometry_free=receiver.phase[source, 0] - receiver.phase[source, 1],
+            geometry_free=(receiver.phase[:, 0] - receiver.phase[:, 1])[source],
             model_sigma=np.zeros((len(source), 2)),
             half_cycle=receiver.half_cycle[source],
             integer=np.ones(len(source), bool),

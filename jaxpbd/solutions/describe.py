@@ -58,8 +58,8 @@ def _residuals(fitted: Fitted) -> Residuals:
     receiver, series, edits = channels.receiver, solver.series, solver.edits
     count, used = len(receiver.epoch), series.source
     elevation, azimuth = np.full((2, count), np.nan)
-    elevation[channels.source] = misfit.elevation[channels.epoch, channels.channel]
-    azimuth[channels.source] = misfit.azimuth[channels.epoch, channels.channel]
+    elevation[channels.source] = channels.listed(misfit.elevation)
+    azimuth[channels.source] = channels.listed(misfit.azimuth)
 
     reason = np.where(receiver.status == Status.USED, Status.NOT_COMMON, receiver.status)
     reason[elevation < np.radians(fitted.bench.arc.job.processing.elevation_mask_deg)] = Status.BELOW_MASK
@@ -87,7 +87,7 @@ def _residuals(fitted: Fitted) -> Residuals:
         for band, error in enumerate(errors.T):
             multipath[used[own], band] = error - group_means(error, np.ones(len(error)), passes)[passes]
 
-    chosen = np.isin(receiver.system, [SYSTEMS.index(system) for system in channels.pairs])
+    chosen = np.flatnonzero(np.isin(receiver.system, [SYSTEMS.index(system) for system in channels.pairs]))
     columns = (
         receiver.epoch,
         receiver.prn,
@@ -100,18 +100,18 @@ def _residuals(fitted: Fitted) -> Residuals:
         fixed,
         multipath,
     )
-    return Residuals(*(column[chosen] for column in columns))
+    return Residuals(*(column.take(chosen, axis=0) for column in columns))
 
 
 def _system_fit(fitted: Fitted, residuals: Residuals, pair: BandPair) -> SystemFit:
     solver, system = fitted.solver, pair.system
     own = solver.series.system == SYSTEMS.index(system)
-    used = solver.share[own] > 0
+    used = (solver.share > 0) & own[:, None]
     counts = used.sum(axis=0)
 
     def rms(values: np.ndarray) -> tuple[float, float]:
         code, phase = np.where(
-            counts, np.sqrt(np.sum((used * values[own]) ** 2, axis=0) / np.maximum(counts, 1)), np.nan
+            counts, np.sqrt(np.einsum("ok,ok->k", used, values**2) / np.maximum(counts, 1)), np.nan
         )
         return float(code), float(phase)
 

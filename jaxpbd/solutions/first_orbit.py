@@ -31,7 +31,7 @@ def code_positions(channels: Channels) -> CodePositions:
     receiver = channels.receiver
     clocked = receiver.status[channels.source] == Status.USED
     source, cells = channels.source[clocked], (channels.epoch[clocked], channels.channel[clocked])
-    sender, code = receiver.sky.transmitter, channels.combined("code")[source]
+    sender, code = receiver.sky.transmitter, channels.combined.code[source]
     position, velocity = sender.position_gcrs[source], sender.velocity_gcrs[source]
     clock = sender.clock[source] - 2 * dot(position, velocity) / SPEED_OF_LIGHT**2
     # The code itself says when the signal left, whatever the receiver's clock.

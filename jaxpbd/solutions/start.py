@@ -93,7 +93,7 @@ def fit_code(bench: Workbench) -> None:
 
 
 def _check_boresight(bench: Workbench) -> None:
-    behind = np.mean(bench.misfit.elevation[bench.channels.epoch, bench.channels.channel] < _BEHIND_ANTENNA)
+    behind = np.mean(bench.channels.listed(bench.misfit.elevation) < _BEHIND_ANTENNA)
     if behind > _MOST_BEHIND:
         raise InputError(
             f"{bench.name}: {behind:.0%} of the signals would come from behind the antenna. Check "
