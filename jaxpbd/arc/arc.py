@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxpbd.arc.attitude import attitude_at, read_attitude
 from jaxpbd.arc.forces import body_of, scaled_forces, standard_forces
-from jaxpbd.arc.products import GnssProducts, Window, files_for, longest_hole, read_products, widened
+from jaxpbd.arc.inputs import ArcInputs, Observed, checked_systems, epochs_of, read_inputs
+from jaxpbd.arc.products import GnssProducts, Window, longest_hole, widened
 from jaxpbd.arc.receiver import Receiver, assemble_receiver, warn_of_unlike_codes
 from jaxpbd.arc.selection import SignalChoice, choose_signals, nearest_records, pick
 from jaxpbd.arc.status import Status
@@ -19,7 +19,7 @@ from jaxpbd.earth.orientation import EarthOrientation
 from jaxpbd.earth.weather import space_weather
 from jaxpbd.errors import InputError, warn
 from jaxpbd.forces.base import Force
-from jaxpbd.formats.rinex import Observations, observations_span, read_observations
+from jaxpbd.formats.rinex import Observations
 from jaxpbd.job.schema import Job, Satellite
 from jaxpbd.job.tables import Burn, read_burns
 from jaxpbd.measurements.signals import SYSTEM_NAMES, SYSTEMS, BandPair
@@ -28,11 +28,9 @@ from jaxpbd.propagation.table import ForceModel
 from jaxpbd.threads import side_by_side
 from jaxpbd.times import SECOND, Instant, Instants, after, iso
 
-MAX_EPOCHS = 400_000
 MAX_PARAMETERS = 6_000
 # The sensitivity matrix has this many cells per coordinate at most: about 10 GB in all.
 MAX_EPOCH_PARAMETERS = 60_000_000
-_SHORTEST_ARC_S = 600
 _NOTABLE_END = 60 * SECOND
 _NOTABLE_GAP = 1800 * SECOND
 
@@ -69,33 +67,27 @@ class ArcData:
         return "".join(self.pairs)
 
 
-def checked_systems(systems: str) -> str:
-    letters = systems.strip().upper()
-    if not letters or set(letters) - set(SYSTEMS):
-        raise InputError(f"systems must be G, C or GC, not {systems!r}.")
-    return "".join(system for system in SYSTEMS if system in letters)
+def read_arc(
+    job: Job,
+    systems: str | None = None,
+    forces: Mapping[str, Force] | None = None,
+    read: Callable[[], ArcInputs] | None = None,
+) -> ArcData:
+    """The job's arc. Without `systems`, all that have data and products. `forces` add to the job's.
 
-
-def read_arc(job: Job, systems: str | None = None, forces: Mapping[str, Force] | None = None) -> ArcData:
-    """The job's arc. Without `systems`, all that have data and products. `forces` add to the job's."""
-    times = _epochs(job)
+    `read` gives the same job's `read_inputs`, if that is under way already.
+    """
+    times = epochs_of(job)
     window: Window = (times[0], times[-1])
     settings, wanted = job.estimation, checked_systems(SYSTEMS if systems is None else systems)
     span_s = float((times[-1] - times[0]) / SECOND)
     schedule = make_schedule(span_s, 60 * settings.empirical_interval_min, settings.empirical_terms)
     _check_size(job, len(times), len(schedule.blank_parameters(0).vector()))
 
-    def observe(satellite: Satellite) -> tuple[tuple[Path, ...], Observations]:
-        span = widened(window, 15 * SECOND)
-        paths = files_for(
-            f"observations of {satellite.name}", satellite.observations, span, observations_span
-        )
-        return paths, read_observations(paths, span, wanted)
-
-    readers: list[Callable[[], Any]] = [partial(read_products, job, window)]
-    readers += [partial(observe, satellite) for satellite in job.satellites]
-    products, *observed = side_by_side(readers)
-    observations = [one for _, one in observed]
+    inputs = read() if read else read_inputs(job, systems, side_by_side)
+    for message in inputs.warnings:
+        warn(message)
+    products, observations = inputs.products, [one.observations for one in inputs.satellites]
     choices = _choose_systems(job, observations, products, wanted, required=systems is not None)
     pairs = {system: choice.pair for system, choice in choices.items()}
 
@@ -106,7 +98,8 @@ def read_arc(job: Job, systems: str | None = None, forces: Mapping[str, Force] |
     environment = tabulate_environment(times[0], schedule.node_times(), orientation, weather)
     scaled = scaled_forces(settings.scale_factors, all_forces, job.models)
 
-    def equip(satellite: Satellite, paths: tuple[Path, ...], data: Observations) -> Vehicle:
+    def equip(satellite: Satellite, observed: Observed) -> Vehicle:
+        paths, data = observed.files, observed.observations
         records = nearest_records(data, times, job.processing.interval_s)
         tags = np.where(records >= 0, data.times[records], times)
         picked = {system: pick(data, records, choice, products.biases) for system, choice in choices.items()}
@@ -126,7 +119,7 @@ def read_arc(job: Job, systems: str | None = None, forces: Mapping[str, Force] |
         )
 
     vehicles = side_by_side(
-        [partial(equip, one, *seen) for one, seen in zip(job.satellites, observed, strict=True)]
+        [partial(equip, *pair) for pair in zip(job.satellites, inputs.satellites, strict=True)]
     )
     receivers = [vehicle.receiver for vehicle in vehicles]
     if lacks := _unusable_systems(receivers):
@@ -158,24 +151,6 @@ def read_arc(job: Job, systems: str | None = None, forces: Mapping[str, Force] |
 
 def _paths(*candidates: object) -> tuple[Path, ...]:
     return tuple(dict.fromkeys(path for path in candidates if isinstance(path, Path)))
-
-
-def _epochs(job: Job) -> Instants:
-    if job.arc is None:
-        raise InputError("there is no [arc]. Add its start and hours, or give --start and --hours.", job.path)
-    span_s, interval_s = job.arc.hours * 3600, job.processing.interval_s
-    if span_s < max(_SHORTEST_ARC_S, 5 * interval_s):
-        raise InputError(
-            "the arc is too short for an orbit. Give it ten minutes and five epochs at least.", job.path
-        )
-    count = int(span_s / interval_s + 1e-6) + 1
-    if count > MAX_EPOCHS:
-        raise InputError(
-            f"the arc has {count} epochs, past the limit of {MAX_EPOCHS}. "
-            "Shorten it, or lengthen processing.interval_s.",
-            job.path,
-        )
-    return after(np.datetime64(job.arc.start, "ns"), interval_s * np.arange(count))
 
 
 def _check_size(job: Job, epochs: int, parameters: int) -> None:

@@ -77,11 +77,12 @@ def attitude_at(
     on_record = np.minimum(np.abs(share), np.abs(share - 1)) * gap < 1e-3
     good = on_record | ((gap <= longest_gap_s) & (share >= -1) & (share <= 2))
     if good.any():
-        start, end = (
-            Rotation.from_quat(attitude.quaternion[before[good] + i], scalar_first=True) for i in (0, 1)
-        )
-        turn = (start.inv() * end).as_rotvec() * share[good, None]
-        matrices[good] = (start * Rotation.from_rotvec(turn)).as_matrix()
+        records = Rotation.from_quat(attitude.quaternion, scalar_first=True)
+        matrices[good] = records[before[good]].as_matrix()
+        if (between := good & (share != 0)).any():
+            start, end = (records[before[between] + i] for i in (0, 1))
+            turn = (start.inv() * end).as_rotvec() * share[between, None]
+            matrices[between] @= Rotation.from_rotvec(turn).as_matrix()
     return matrices
 
 

@@ -68,7 +68,9 @@ def _present(
 ) -> dict[str, Bool[np.ndarray, "epoch satellite"]]:
     columns = _columns(observations, system)
     return {
-        code: np.isfinite(v[:, columns]) for code, v in observations.values.items() if code.startswith(start)
+        code: np.isfinite(v).take(columns, axis=1)
+        for code, v in observations.values.items()
+        if code.startswith(start)
     }
 
 
@@ -132,12 +134,13 @@ def pick(
     slots = [[code for code in codes if code in observations.values] for codes in wanted]
     epochs = np.flatnonzero(records >= 0)
     cells = np.ix_(records[epochs], columns)
-    tracked = np.any(
-        [np.isfinite(observations.values[code][cells]) for slot in slots for code in slot], axis=0
-    )
+    tracked = np.any([np.isfinite(observations.values[code]) for slot in slots for code in slot], axis=0)[
+        cells
+    ]
     column, epoch = np.nonzero(tracked.T)
     column, epoch = columns[column], epochs[epoch]
     record = records[epoch]
+    flat = record * len(observations.satellites) + column
     satellite, times = np.array(observations.satellites)[column], observations.times[record]
 
     values, bias = np.full((2, len(epoch), 4), np.nan)
@@ -146,7 +149,7 @@ def pick(
     clock_codes, types = biases.clock_reference.get(system, _CLOCK_CODES[system]), []
     for slot, codes in enumerate(slots):
         for variant, code in enumerate(codes):
-            value = observations.values[code][record, column]
+            value = observations.values[code].take(flat)
             taken = np.isnan(values[:, slot]) & np.isfinite(value)
             if not taken.any():
                 continue
@@ -159,14 +162,15 @@ def pick(
             if code[0] == "L":
                 values[taken, slot] *= SPEED_OF_LIGHT / choice.pair.frequencies[slot - 2]
                 # Counting carries a flag over the epochs that are thinned out.
-                slips = np.cumsum(observations.slips[code], axis=0, dtype=np.int32)[record, column]
-                half = observations.half_cycle[code][record, column]
-                state[taken, slot - 2] = np.stack([np.full(len(half), variant), slips, half], axis=1)[taken]
+                slips = np.cumsum(observations.slips[code], axis=0, dtype=np.int32).take(flat)
+                half = observations.half_cycle[code].take(flat)
+                for place, mark in enumerate((variant, slips, half)):
+                    np.copyto(state[:, slot - 2, place], mark, where=taken)
 
     # A bias on one frequency alone would do harm.
-    applied = np.isfinite(bias).reshape(-1, 2, 2).all(axis=2)
+    applied = np.isfinite(bias[:, ::2] + bias[:, 1::2])
     values -= np.where(np.repeat(applied, 2, axis=1), bias, 0.0)
-    code_unbiased, phase_unbiased = (applied & exact.reshape(-1, 2, 2).all(axis=2)).T
+    code_unbiased, phase_unbiased = (applied & exact[:, ::2] & exact[:, 1::2]).T
     complete = np.isfinite(values).all(axis=1)
     lead = (values[:, 0] - values[:, 2])[complete]
     values[:, 2:] += _code_steps(lead, column[complete], epoch[complete], len(records))[epoch, None]
@@ -221,8 +225,8 @@ def _biases(
     if not biases.entries:
         return found, own
     variants = [code, *siblings, *(code[:2] + letter for letter in _ATTRIBUTE_ORDER if code[0] == "L")]
-    names, starts = np.unique(satellites, return_index=True)
-    for name, start, stop in zip(names, starts, [*starts[1:], len(times)], strict=True):
+    starts = np.flatnonzero(np.append(True, satellites[1:] != satellites[:-1]))
+    for name, start, stop in zip(satellites[starts], starts, [*starts[1:], len(times)], strict=True):
         for variant in dict.fromkeys(variants):
             found[start:stop] = biases.values(str(name), variant, times[start:stop])
             if not np.isnan(found[start:stop]).all():

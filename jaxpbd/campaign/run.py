@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxpbd
-from jaxpbd.arc.arc import checked_systems
+from jaxpbd.arc.inputs import checked_systems
 from jaxpbd.campaign.calibration import calibrated
 from jaxpbd.campaign.cluster import connected, require_dask, run_on_cluster
 from jaxpbd.campaign.day import Outcome, Plan

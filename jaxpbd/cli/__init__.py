@@ -11,7 +11,7 @@ from typer.core import TyperGroup
 from jaxpbd import __version__
 from jaxpbd.cli import campaigns, formation, results, setup, solve, studies
 from jaxpbd.errors import InputError, JaxpbdError, JaxpbdWarning
-from jaxpbd.process import tune_process
+from jaxpbd.process import run_and_leave, tune_process
 
 NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -88,4 +88,4 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     tune_process()
-    app(prog_name="jaxpbd")
+    run_and_leave(lambda: app(prog_name="jaxpbd"))

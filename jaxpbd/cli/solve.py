@@ -7,13 +7,15 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxpbd.cli.ahead import begun_in_child
 from jaxpbd.errors import InputError, SolutionError, collect_warnings, warn
 
 if TYPE_CHECKING:
@@ -115,16 +117,31 @@ def _solve_into(
     device: str,
     extra: Callable[["Solution"], Mapping[str, Any]] | None = None,
 ) -> dict[str, Any]:
-    with _computing_on(device), stages() as progress, ThreadPoolExecutor(1) as ahead:
+    from jaxpbd.arc.inputs import read_inputs
+
+    with begun_in_child(partial(read_inputs, job, systems)) as read, ExitStack() as stack:
+        import jax
+
         from jaxpbd.arc.files import file_digest
+        from jaxpbd.devices import select_devices
+        from jaxpbd.executables import loading_ahead
         from jaxpbd.outputs.folder import check_out, write_solution
         from jaxpbd.outputs.summary import software
         from jaxpbd.solutions.formation import finish_arc, start_arc
 
         check_out(job, out, kinematic)
-        started = start_arc(job, systems, progress=progress)
+        chosen = select_devices(device)[0]
+        stack.enter_context(jax.default_device(chosen))
+        stack.enter_context(loading_ahead(chosen))
+        progress, ahead = stack.enter_context(stages()), stack.enter_context(ThreadPoolExecutor(1))
+
+        def begin(stage: str) -> None:
+            progress(stage)
+            if stage == "first orbits":  # XLA's longest stretch, in which the interpreter is free
+                ahead.submit(importlib.import_module, "jaxpbd.report.run")
+
+        started = start_arc(job, systems, progress=begin, read=read)
         # These only fill caches while the solver waits for XLA. A failure recurs where it matters.
-        ahead.submit(importlib.import_module, "jaxpbd.report.run")
         ahead.submit(software)
         for path in started.arc.files:
             ahead.submit(file_digest, path)
@@ -141,19 +158,6 @@ def _solve_into(
     show_warnings(summary["warnings"])
     print(f"Results are in {out}: start with report.html.")
     return summary
-
-
-@contextmanager
-def _computing_on(device: str) -> Iterator[None]:
-    """Enter it before importing the solver: its kernels load meanwhile."""
-    import jax
-
-    from jaxpbd.devices import select_devices
-    from jaxpbd.executables import loading_ahead
-
-    chosen = select_devices(device)[0]
-    with jax.default_device(chosen), loading_ahead(chosen):
-        yield
 
 
 @contextmanager

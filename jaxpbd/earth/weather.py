@@ -89,7 +89,7 @@ def _overlay(below: DailyIndices, above: DailyIndices) -> DailyIndices:
 
 
 def _warn_of_missing(observed: DailyIndices, days: Instants) -> None:
-    missing = days[~np.isin(days, observed.days)]
+    missing = days[observed.days.take(np.searchsorted(observed.days, days), mode="clip") != days]
     if missing.size:
         end = observed.days[-1]
         lack = f"ends on {end}" if missing[0] > end else f"lacks {missing[0]}"

@@ -31,12 +31,12 @@ class Clusters:
         self, pairs: Int[np.ndarray, "pair 2"], values: Float[np.ndarray, "pair column"]
     ) -> "Clusters":
         """With first - second = value for each of `pairs`, which must not close a loop."""
-        label, offset = self.label.copy(), self.offset.copy()
-        for (first, second), value in zip(pairs, values, strict=True):
-            moving = label == label[first]
-            offset[moving] += value - offset[first] + offset[second]
-            label[moving] = label[second]
-        return Clusters(np.unique(label, return_inverse=True)[1], offset)
+        ends, count = self.label[pairs].tolist(), self.label.max() + 1
+        merged = [_merge(ends, gaps.tolist(), count) for gaps in (values - self.difference(pairs)).T]
+        lifts = np.transpose([lift for _, lift in merged])
+        return Clusters(
+            np.unique(merged[0][0], return_inverse=True)[1][self.label], self.offset + lifts[self.label]
+        )
 
     def spanning(
         self, pairs: Int[np.ndarray, "pair 2"], cost: Float[np.ndarray, " pair"]
@@ -51,6 +51,20 @@ class Clusters:
             (cheapest + 1.0, tuple(ends[cheapest].T.astype(np.int32))), shape=(count, count)
         )
         return order[np.sort(minimum_spanning_tree(graph).data).astype(int) - 1]
+
+
+def _merge(ends: list[list[int]], gaps: list[float], count: int) -> tuple[list[int], list[float]]:
+    """The cluster that each of `count` ends in, and how far it is lifted to close the `gaps`."""
+    owner, lift, members = list(range(count)), [0.0] * count, [[one] for one in range(count)]
+    for (first, second), gap in zip(ends, gaps, strict=True):
+        moving, staying, gap = owner[first], owner[second], gap - lift[first] + lift[second]
+        if len(members[moving]) > len(members[staying]):
+            moving, staying, gap = staying, moving, -gap
+        for member in members[moving]:
+            owner[member] = staying
+            lift[member] += gap
+        members[staying] += members[moving]
+    return owner, lift
 
 
 def independent_count(pairs: Int[np.ndarray, "pair 2"], count: int) -> int:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpbd.estimation.weighting import BLOCK, Weighting
 from jaxpbd.geometry import AnyArray, dot
+from jaxpbd.small_matrices import inverses
 
 # Damps the step, not the estimate, of unknowns that nothing observes (1/m2).
 _DAMPING = 1e-8
@@ -93,7 +94,7 @@ def _eliminate(rows: Rows, weighting: Weighting) -> _Epochs:
     if rows.sensitivity is None:
         design = jnp.concatenate([design, _by_position(rows)], axis=1)
     normals = _gram(design, design, _both(weighting.weight)) + _DAMPING * jnp.eye(design.shape[1])[None]
-    return _Epochs(weighting, design, _small_inverses(normals))
+    return _Epochs(weighting, design, inverses(normals))
 
 
 def _by_position(rows: Rows) -> Float[Array, "epoch 3 channel"]:
@@ -102,18 +103,6 @@ def _by_position(rows: Rows) -> Float[Array, "epoch 3 channel"]:
 
 def _both(values: Float[AnyArray, "epoch 2 channel"]) -> Float[Array, "epoch channel"]:
     return jnp.add(values[:, 0], values[:, 1])
-
-
-def _small_inverses(normals: Float[Array, "epoch n n"]) -> Float[Array, "epoch n n"]:
-    """By the sweep operator. jaxlib's batched LAPACK waits on XLA's threads, so two at once can deadlock."""
-    for pivot in range(normals.shape[-1]):
-        own = jnp.arange(normals.shape[-1]) == pivot
-        row, inverse = normals[:, pivot], 1 / normals[:, pivot, pivot, None, None]
-        edge = jnp.where(own, -1.0, row)
-        crossing = own[:, None] | own[None, :]
-        change = edge[:, :, None] * edge[:, None, :] * inverse
-        normals = jnp.where(crossing[None], -change, normals - change)
-    return -normals
 
 
 def _gram(
@@ -164,7 +153,8 @@ def factor(rows: Rows, weighting: Weighting, pull: Pull, count: int) -> Factors:
         weighted = _combine(_gram(directions, directions, _both(weighting.weight)), sensitivity)
         root = _cholesky(jnp.tensordot(sensitivity, weighted, ((0, 1), (0, 1))) + jnp.diag(pull.weight))
         mixed = _in_blocks(epochs.by_slot(directions, directions)).swapaxes(1, 2) @ _in_blocks(sensitivity)
-        coupling = _divide(root, jnp.zeros((count, len(root))).at[seen].add(mixed).T).T
+        mixed = jnp.zeros((count, len(root))).at[seen].add(mixed)
+        coupling = _divide(root, mixed.T).T
         normals -= jnp.einsum("ip,jp->ij", coupling, coupling)
     normals = (
         normals.ravel().at[seen[:, :, None] * count + seen[:, None, :]].add(blocks).reshape(count, count)

@@ -19,7 +19,7 @@ from jaxpbd.forces.base import Force, Spacecraft, Surfaces
 from jaxpbd.geometry import AnyArray, dot, nadir_attitude, rotate, unit
 from jaxpbd.propagation.schedule import START_S, STEP_S
 
-_BATCH = 128
+_BATCH = 92  # divides the pieces in which a fit tabulates
 # Degree 150 has a period of 39 s, close to what 15 s nodes resolve: its stencil must be wide.
 _WIDE, _NARROW = 5, 1
 

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from jaxpbd.estimation.noise import elevation_factor
 from jaxpbd.geometry import dot
 from jaxpbd.screening.series import MAD_TO_SIGMA, Series, group_medians, robust_sigma
+from jaxpbd.small_matrices import inverses
 
 _LONGEST_BRIDGE_S = 65.0
 _SMOOTHING_S = 120.0
@@ -109,10 +110,15 @@ def _code_offsets(
     values[cells], rows[cells] = series.code, design
     weight[cells] = np.hypot(elevation_factor(series.elevation), series.model_sigma[:, 0]) ** -2.0
     # Outliers are judged within their epoch: near a large burn every code is far from the orbit.
-    for _ in range(3):
-        solution, covariance, standardised = _fit(values, weight, rows, np.full((shape[0], 4), _FREE))
+    prior = np.full((shape[0], 4), _FREE)
+    solution, covariance, standardised = _fit(values, weight, rows, prior)
+    for _ in range(2):
         size = np.abs(standardised) / robust_sigma(standardised[cells])
-        weight[(size > _SNOOPING_LIMIT) & (size == size.max(axis=1, keepdims=True))] = 0.0
+        worst = (size > _SNOOPING_LIMIT) & (size == size.max(axis=1, keepdims=True))
+        weight[worst], again = 0.0, np.flatnonzero(worst.any(axis=1))
+        solution[again], covariance[again], standardised[again] = _fit(
+            values[again], weight[again], rows[again], prior[again]
+        )
     trust = 1 / np.trace(covariance[:, :3, :3], axis1=1, axis2=2)[:, None]
     width = _SMOOTHING_S / np.median(np.diff(np.unique(series.time))) if shape[0] > 1 else 1.0
     return gaussian_filter1d(trust * solution[:, :3], width, axis=0) / gaussian_filter1d(trust, width, axis=0)
@@ -126,7 +132,7 @@ def _fit(
 ) -> tuple[Float[np.ndarray, "epoch 4"], Float[np.ndarray, "epoch 4 4"], Float[np.ndarray, "epoch channel"]]:
     """Each epoch's solution, its covariance, and Baarda's standardised residuals."""
     weighted = (weight[..., None] * rows).swapaxes(1, 2)
-    covariance = np.linalg.inv(weighted @ rows + prior[:, None, :] * np.eye(4))
+    covariance = inverses(weighted @ rows + prior[:, None, :] * np.eye(4))
     solution = covariance @ (weighted @ values[..., None])
     redundancy = 1 - weight * np.einsum("eci,eci->ec", rows @ covariance, rows)
     residual = values - (rows @ solution)[..., 0]

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from jaxpbd.arc.status import Status
 from jaxpbd.constants import EARTH_GM, EARTH_RADIUS, SPEED_OF_LIGHT
 from jaxpbd.errors import SolutionError
-from jaxpbd.geometry import dot, norm
+from jaxpbd.geometry import dot, norm, unit
 from jaxpbd.propagation.trajectory import Trajectory
+from jaxpbd.small_matrices import inverses
 from jaxpbd.solutions.channels import Channels
 
 _LARGEST_RESIDUAL_M = 15.0
@@ -27,7 +28,7 @@ class CodePositions:
 
 
 def code_positions(channels: Channels) -> CodePositions:
-    """Position and one clock per system at each epoch, from the Earth's centre, dropping gross errors."""
+    """Position and one clock per system at each epoch, dropping gross errors."""
     receiver = channels.receiver
     clocked = receiver.status[channels.source] == Status.USED
     source, cells = channels.source[clocked], (channels.epoch[clocked], channels.channel[clocked])
@@ -45,13 +46,15 @@ def code_positions(channels: Channels) -> CodePositions:
 
     unknowns, good = np.zeros((channels.shape[0], 5)), np.zeros(channels.shape[0], bool)
     active = np.flatnonzero(weight.sum(axis=1) >= 4)
+    # Below the satellites that it sees, which saves a step against the Earth's centre.
+    unknowns[active, :3] = EARTH_RADIUS * unit((weight[active, None] @ senders[active])[:, 0])
     for _ in range(20):
         sight = senders[active] - unknowns[active, None, :3]
         distance = norm(sight)
         design = np.concatenate([-sight / distance[..., None], by_clock[active]], axis=-1)
         misfit = ranges[active] - distance - (by_clock[active] @ unknowns[active, 3:, None])[..., 0]
         weighted = (weight[active, :, None] * design).swapaxes(1, 2)
-        covariance = np.linalg.inv(weighted @ design + 1e-9 * np.eye(5))
+        covariance = inverses(weighted @ design + 1e-9 * np.eye(5))
         step = covariance @ (weighted @ misfit[..., None])
         unknowns[active] += step[..., 0]
         settled = norm(step[:, :3, 0]) < 1e3  # what is then left is centimetres

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from jaxpbd.arc.arc import ArcData, checked_systems, read_arc
+from jaxpbd.arc.arc import ArcData, read_arc
+from jaxpbd.arc.inputs import ArcInputs, checked_systems
 from jaxpbd.blas import single_threaded_blas
 from jaxpbd.errors import InputError, collect_warnings, warn
 from jaxpbd.forces.base import Force
@@ -59,11 +60,12 @@ def start_arc(
     systems: str | None = None,
     forces: Mapping[str, Force] | None = None,
     progress: Progress = _silent,
+    read: Callable[[], ArcInputs] | None = None,
 ) -> StartedArc:
     require_float64(forces)
     with collect_warnings() as warnings:
         progress("reading")
-        arc = read_arc(job, systems, forces)
+        arc = read_arc(job, systems, forces, read)
         progress("first orbits")
         starts = side_by_side([partial(start_orbit, arc, vehicle, arc.pairs) for vehicle in arc.vehicles])
     return StartedArc(arc, tuple(starts), tuple(warnings))

@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from jaxpbd.geometry import norm, unit
 from jaxpbd.kernels import Kernel
+from jaxpbd.padding import padded
 from jaxpbd.propagation.table import ForceModel, ForceTable, tabulate
 
 # The table's gradient leaves out the weakest terms. Within this RMS distance they cost under 0.01 mm.
 REACH_M = 5.0
-_PIECE = 512
+_STRETCH = 128  # nodes that are judged together
+_PIECE = 736  # three hours' nodes and a few more
 
 _tabulate = Kernel(tabulate)
 
@@ -22,17 +24,26 @@ def updated_table(
 ) -> ForceTable:
     """`table`, evaluated anew wherever `states` have left its reference."""
     count, pole = len(states), unit(np.asarray(model.environment.spin_gcrs)[0])
+    stale = np.arange(count)
+    if table:
+        stretch = stale // _STRETCH
+        squares = np.bincount(stretch, norm(states - table.reference) ** 2) / np.bincount(stretch)
+        stale = stale[~(squares <= REACH_M**2)[stretch]]
+        if not len(stale):
+            return table
     pieces = []
-    for first in range(0, count, _PIECE):
-        nodes = np.minimum(np.arange(first, first + _PIECE), count - 1)
-        if table and np.mean(norm(states[nodes] - table.reference[nodes]) ** 2) <= REACH_M**2:
-            pieces.append([column[nodes] for column in _columns(table)])
-            continue
+    for nodes in np.resize(stale, padded(len(stale), _PIECE)).reshape(-1, _PIECE):
         by_node = (model.environment, model.mass, model.gcrs_from_body)
         environment, mass, attitude = jax.tree.map(lambda leaf, nodes=nodes: leaf[nodes], by_node)
         part = dataclasses.replace(model, environment=environment, mass=mass, gcrs_from_body=attitude)
         pieces.append(_columns(_tabulate(part, states[nodes], pole)))
-    return ForceTable(pole, *(np.concatenate(column)[:count] for column in zip(*pieces, strict=True)))
+    fresh = [np.concatenate(column)[: len(stale)] for column in zip(*pieces, strict=True)]
+    if table is None:
+        return ForceTable(pole, *fresh)
+    columns = [column.copy() for column in _columns(table)]
+    for column, values in zip(columns, fresh, strict=True):
+        column[stale] = values
+    return ForceTable(pole, *columns)
 
 
 def _columns(table: ForceTable) -> list[np.ndarray]:

@@ -1,0 +1,74 @@
+"""An arc's epochs, products and observations. None of this needs JAX, so it can be read while that loads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpbd.arc.products import GnssProducts, Window, files_for, read_products, widened
+from jaxpbd.errors import InputError, collect_warnings
+from jaxpbd.formats.rinex import Observations, observations_span, read_observations
+from jaxpbd.job.schema import Job, Satellite
+from jaxpbd.measurements.signals import SYSTEMS
+from jaxpbd.times import SECOND, Instants, after
+
+MAX_EPOCHS = 400_000
+_SHORTEST_ARC_S = 600
+
+
+@dataclass(frozen=True)
+class Observed:
+    files: tuple[Path, ...]
+    observations: Observations
+
+
+@dataclass(frozen=True)
+class ArcInputs:
+    products: GnssProducts
+    satellites: tuple[Observed, ...]
+    warnings: tuple[str, ...]
+
+
+def read_inputs(job: Job, systems: str | None, run: Callable[[list], list] | None = None) -> ArcInputs:
+    """`run` takes the readers and gives their results. By default they go one after the other."""
+    times, wanted = epochs_of(job), checked_systems(SYSTEMS if systems is None else systems)
+    window: Window = (times[0], times[-1])
+
+    def observe(satellite: Satellite) -> Observed:
+        span, key = widened(window, 15 * SECOND), f"observations of {satellite.name}"
+        paths = files_for(key, satellite.observations, span, observations_span)
+        return Observed(paths, read_observations(paths, span, wanted))
+
+    readers: list[Callable[[], Any]] = [partial(read_products, job, window)]
+    readers += [partial(observe, satellite) for satellite in job.satellites]
+    with collect_warnings() as warnings:
+        products, *observed = run(readers) if run else [reader() for reader in readers]
+    return ArcInputs(products, tuple(observed), tuple(warnings))
+
+
+def checked_systems(systems: str) -> str:
+    letters = systems.strip().upper()
+    if not letters or set(letters) - set(SYSTEMS):
+        raise InputError(f"systems must be G, C or GC, not {systems!r}.")
+    return "".join(system for system in SYSTEMS if system in letters)
+
+
+def epochs_of(job: Job) -> Instants:
+    if job.arc is None:
+        raise InputError("there is no [arc]. Add its start and hours, or give --start and --hours.", job.path)
+    span_s, interval_s = job.arc.hours * 3600, job.processing.interval_s
+    if span_s < max(_SHORTEST_ARC_S, 5 * interval_s):
+        raise InputError(
+            "the arc is too short for an orbit. Give it ten minutes and five epochs at least.", job.path
+        )
+    count = int(span_s / interval_s + 1e-6) + 1
+    if count > MAX_EPOCHS:
+        raise InputError(
+            f"the arc has {count} epochs, past the limit of {MAX_EPOCHS}. "
+            "Shorten it, or lengthen processing.interval_s.",
+            job.path,
+        )
+    return after(np.datetime64(job.arc.start, "ns"), interval_s * np.arange(count))
