@@ -6,15 +6,17 @@ Run it on an idle machine. The campaigns are on simulated data, which --work kee
 """
 
 import argparse
-import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -32,26 +34,45 @@ FIRST_DAY = date(2022, 8, 11)
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    gigabytes: float
+    gigabytes: float = 0.0  # of the largest process
 
 
 class Benchmark:
+    """A machine's speed drifts, so each row has its own yardstick: the mean of those timed around it."""
+
     def __init__(self, job: Path, work: Path, device: str, days: int) -> None:
         self.job, self.work, self.device, self.days = job, work, device, days
         script = Path(__file__).with_name("yardstick.py")
-        printed = subprocess.run([sys.executable, script], check=True, stdout=subprocess.PIPE).stdout
-        self.yardstick = json.loads(printed.splitlines()[-1])["second_s"]
-        print(f"{os.cpu_count()} cores, device {device}. The yardstick takes {self.yardstick:.1f} s.\n")
-        print("| Work | Seconds | Yardsticks | Peak GB |\n|---|---|---|---|")
+        self.orekit = subprocess.Popen(
+            [sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+        self.yardsticks: list[float] = []
+        print(f"{os.cpu_count()} cores, device {device}.\n")
+        print("| Work | Seconds | Yardstick, s | Yardsticks | Peak GB |\n|---|---|---|---|---|")
 
-    def row(self, label: str, seconds: float, gigabytes: float | None = None) -> None:
-        memory = "" if gigabytes is None else f"{gigabytes:.2f}"
-        print(f"| {label} | {seconds:.2f} | {seconds / self.yardstick:.3f} | {memory} |", flush=True)
+    def time_yardstick(self) -> None:
+        print(file=self.orekit.stdin, flush=True)
+        self.yardsticks.append(float(self.orekit.stdout.readline()))
+
+    def beside_yardstick(self, work: Callable[[], Cost], times: int) -> Cost:
+        """The mean time and the peak memory of `work`, with the yardstick before, between and after."""
+        self.yardsticks, costs = [], []
+        self.time_yardstick()
+        for _ in range(times):
+            costs.append(work())
+            self.time_yardstick()
+        return Cost(np.mean([cost.seconds for cost in costs]), max(cost.gigabytes for cost in costs))
+
+    def row(self, label: str, cost: Cost, per: int = 1, compared: bool = False) -> None:
+        seconds, yardstick = cost.seconds / per, np.mean(self.yardsticks) if compared else 0
+        ratio = f"{yardstick:.1f} | {seconds / yardstick:.3f}" if compared else "|"
+        memory = f"{cost.gigabytes:.2f}" if cost.gigabytes else ""
+        print(f"| {label} | {seconds:.2f} | {ratio} | {memory} |", flush=True)
 
     def command(self, *words: object, cache: Path | None = None) -> Cost:
         """A whole process, with the peak of its resident memory."""
         environment = os.environ | ({"JAXPBD_CACHE_DIR": str(cache)} if cache else {})
-        began, peak = time.perf_counter(), 0
+        began, looked, peak = time.perf_counter(), -np.inf, 0
         process = psutil.Popen(
             [sys.executable, "-m", "jaxpbd", *map(str, words)],
             env=environment,
@@ -59,7 +80,10 @@ class Benchmark:
             stderr=(log := tempfile.TemporaryFile()),  # noqa: SIM115
         )
         while process.poll() is None:
-            peak = max(peak, process.memory_info().rss)
+            with suppress(psutil.Error):
+                if time.perf_counter() > looked + 0.25:
+                    family, looked = [process, *process.children()], time.perf_counter()
+                peak = max(peak, *(member.memory_info().rss for member in family))
             time.sleep(0.02)
         if process.returncode:
             log.seek(0)
@@ -81,24 +105,27 @@ class Benchmark:
 
         epoch, state = "2008-07-03T00:00:00", np.array([4_395_000.0, 5_238_000.0, 0.0, -102.0, 85.6, 7_637.0])
         forces = {"gravity": jaxpbd.standard_forces(epoch)["gravity"], "bodies": SunAndMoon()}
-        partials, times = eqx.filter_jit(lambda one, at: one.partials(one.parameters(state), at)), []
-        with jax.default_device(select_devices(self.device)[0]):
-            for _ in range(4):
-                began = time.perf_counter()
+        partials = eqx.filter_jit(lambda one, at: one.partials(one.parameters(state), at))
+
+        def propagate() -> Cost:
+            began = time.perf_counter()
+            with jax.default_device(select_devices(self.device)[0]):
                 jax.block_until_ready(
                     partials(jaxpbd.make_propagator(epoch, 30, forces), np.array([108_000.0]))
                 )
-                times.append(time.perf_counter() - began)
-        self.row("The yardstick's propagation, compiled", float(np.median(times[1:])))
-        self.row("Compiling it", times[0] - times[1])
+            return Cost(time.perf_counter() - began)
+
+        first, usual = propagate(), self.beside_yardstick(propagate, 3)
+        self.row("The yardstick's propagation, compiled", usual, compared=True)
+        self.row("Compiling it", Cost(first.seconds - usual.seconds))
 
     def run(self) -> None:
-        self.row("`jaxpbd --help`", float(np.median([self.command("--help").seconds for _ in range(5)])))
+        self.row("`jaxpbd --help`", Cost(np.mean([self.command("--help").seconds for _ in range(5)])))
         with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (self.solve("run", self.job, cache=Path(cache)) for _ in range(4))
-        usual = sorted(warm, key=lambda cost: cost.seconds)[1]
-        self.row("`jaxpbd run`, whole process, warm cache", usual.seconds, usual.gigabytes)
-        self.row("What a cold cache adds", cold.seconds - usual.seconds, cold.gigabytes)
+            run = partial(self.solve, "run", self.job, cache=Path(cache))
+            cold, usual = run(), self.beside_yardstick(run, 8)
+        self.row("`jaxpbd run`, whole process, warm cache", usual, compared=True)
+        self.row("What a cold cache adds", Cost(cold.seconds - usual.seconds, cold.gigabytes))
 
     def stages(self) -> None:
         job, marks = jaxpbd.load_job(self.job), []
@@ -114,7 +141,7 @@ class Benchmark:
                 jaxpbd.write_solution(solution, self.work / "stages")
                 mark("")
         for (stage, began), (_, ended) in pairwise(marks):
-            self.row(f"Stage: {stage}", ended - began)
+            self.row(f"Stage: {stage}", Cost(ended - began))
 
     def campaign(self) -> None:
         job = self.simulated(f"days-{self.days}", hours=24 * self.days + 6)
@@ -125,14 +152,14 @@ class Benchmark:
             )
 
         three = ("--systems", "G,C,GC", "--kinematic")
-        campaign(2, *three)  # compiles
-        for days, options, label in (
-            (max(self.days // 10, 1), (), "Each arc of a {}-day combined campaign"),
-            (self.days, (), "Each arc of a {}-day combined campaign"),
-            (max(self.days // 3, 1), three, "Each of {} days, three system choices and kinematic"),
+        campaign(self.days, *three)  # compiles, for every shape that these days have
+        for days, options, label, times in (
+            (max(self.days // 10, 1), (), "Each arc of a {}-day combined campaign", 2),
+            (self.days, (), "Each arc of a {}-day combined campaign", 3),
+            (self.days, three, "Each of {} days, three system choices and kinematic", 2),
         ):
-            cost = campaign(days, *options)
-            self.row(label.format(days), cost.seconds / days, cost.gigabytes)
+            cost = self.beside_yardstick(partial(campaign, days, *options), times)
+            self.row(label.format(days), cost, per=days, compared=True)
 
     def scaling(self) -> None:
         dense = self.simulated("dense", interval_s=3, hours=12)
@@ -146,7 +173,7 @@ class Benchmark:
             )
         for label, job in jobs.items():
             cost = [self.solve("run", job) for _ in range(2)][1]
-            self.row(f"`jaxpbd run`, {label}", cost.seconds, cost.gigabytes)
+            self.row(f"`jaxpbd run`, {label}", cost)
 
 
 def main() -> None:
@@ -159,8 +186,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     benchmark = Benchmark(options.job, options.work, options.device, options.days)
-    for part in options.only:
-        getattr(benchmark, part)()
+    with benchmark.orekit:
+        for part in options.only:
+            getattr(benchmark, part)()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The command line. Commands import what is heavy only when they run, so that `--help` is quick."""
 
+import gc
 import io
 import sys
 import warnings
@@ -88,4 +89,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     tune_process()
+    if sys.argv[1:2] == ["run"]:
+        gc.disable()  # one arc leaves little garbage, and the imports much to visit
     run_and_leave(lambda: app(prog_name="jaxpbd"))
