@@ -85,8 +85,6 @@ def read_arc(
     _check_size(job, len(times), len(schedule.blank_parameters(0).vector()))
 
     inputs = read() if read else read_inputs(job, systems, side_by_side)
-    for message in inputs.warnings:
-        warn(message)
     products, observations = inputs.products, [one.observations for one in inputs.satellites]
     choices = _choose_systems(job, observations, products, wanted, required=systems is not None)
     pairs = {system: choice.pair for system, choice in choices.items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpbd.arc.products import GnssProducts, Window, files_for, read_products, widened
-from jaxpbd.errors import InputError, collect_warnings
+from jaxpbd.errors import InputError
 from jaxpbd.formats.rinex import Observations, observations_span, read_observations
 from jaxpbd.job.schema import Job, Satellite
 from jaxpbd.measurements.signals import SYSTEMS
@@ -29,7 +29,6 @@ class Observed:
 class ArcInputs:
     products: GnssProducts
     satellites: tuple[Observed, ...]
-    warnings: tuple[str, ...]
 
 
 def read_inputs(job: Job, systems: str | None, run: Callable[[list], list] | None = None) -> ArcInputs:
@@ -44,9 +43,8 @@ def read_inputs(job: Job, systems: str | None, run: Callable[[list], list] | Non
 
     readers: list[Callable[[], Any]] = [partial(read_products, job, window)]
     readers += [partial(observe, satellite) for satellite in job.satellites]
-    with collect_warnings() as warnings:
-        products, *observed = run(readers) if run else [reader() for reader in readers]
-    return ArcInputs(products, tuple(observed), tuple(warnings))
+    products, *observed = run(readers) if run else [reader() for reader in readers]
+    return ArcInputs(products, tuple(observed))
 
 
 def checked_systems(systems: str) -> str:

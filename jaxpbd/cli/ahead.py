@@ -10,12 +10,14 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
+from jaxpbd.errors import collect_warnings, warn
+
 Result = TypeVar("Result")
 
 
 @contextmanager
 def begun_in_child(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
-    """A function that gives the result of `task`, once.
+    """A function that gives the result and the warnings of `task`, once.
 
     It runs `task` itself where forking is unsafe, and if the child fails: so errors are raised as usual.
     """
@@ -27,7 +29,8 @@ def begun_in_child(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]
                 child = os.fork()
         if child == 0:
             try:
-                pickle.dump(task(), file, pickle.HIGHEST_PROTOCOL)
+                with collect_warnings() as warnings:
+                    pickle.dump((task(), warnings), file, pickle.HIGHEST_PROTOCOL)
                 file.flush()
                 os._exit(0)
             finally:
@@ -43,7 +46,10 @@ def begun_in_child(task: Callable[[], Result]) -> Iterator[Callable[[], Result]]
                 return task()
             with file:
                 file.seek(0)
-                return pickle.load(file)
+                value, messages = pickle.load(file)
+            for message in messages:
+                warn(message)
+            return value
 
         try:
             yield result

@@ -1,6 +1,7 @@
 """Parsed files, kept from one arc of a campaign to the next. A daily file serves three arcs."""
 
 import functools
+import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -12,13 +13,26 @@ from jaxpbd.errors import collect_warnings, warn
 
 Parsed = TypeVar("Parsed")
 
+_MOST_BYTES = 2**28  # in each block
+
+
+@dataclass
+class _Entry:
+    parsed: Any
+    warnings: list[str]
+    size: int = 0
+
+    def write(self, chunk: Any) -> None:
+        """Counts the bytes of a pickle."""
+        self.size += memoryview(chunk).nbytes
+
 
 @dataclass
 class _Kept(threading.local):
-    """Results with their warnings, by reader and file."""
+    """By reader and file."""
 
-    earlier: dict[Hashable, tuple[Any, list[str]]] = field(default_factory=dict)
-    present: dict[Hashable, tuple[Any, list[str]]] | None = None
+    earlier: dict[Hashable, _Entry] = field(default_factory=dict)
+    present: dict[Hashable, _Entry] | None = None
 
 
 _kept = _Kept()
@@ -26,7 +40,7 @@ _kept = _Kept()
 
 @contextmanager
 def keeping_files() -> Iterator[None]:
-    """What this thread reads within the block is kept until the end of its next such block."""
+    """What this thread reads within the block is kept, up to a limit, until its next such block ends."""
     _kept.present = {}
     try:
         yield
@@ -40,24 +54,23 @@ def file_identity(path: Path) -> str:
     return f"{path.absolute()}|{status.st_size}|{status.st_mtime_ns}|{status.st_ctime_ns}"
 
 
-def kept(
-    reader: Callable[[Path], Parsed], worth: Callable[[Parsed], bool] = lambda _: True
-) -> Callable[[Path], Parsed]:
-    """`reader`, whose results no caller may change. Only those that are `worth` their memory are kept."""
+def kept(reader: Callable[[Path], Parsed]) -> Callable[[Path], Parsed]:
+    """`reader`, whose results no caller may change."""
 
     @functools.wraps(reader)
     def read(path: Path) -> Parsed:
         if _kept.present is None or not path.is_file():
             return reader(path)
         key = (reader, file_identity(path))
-        found = _kept.present.get(key) or _kept.earlier.get(key)
-        if found is None:
+        entry = _kept.present.get(key) or _kept.earlier.get(key)
+        if entry is None:
             with collect_warnings() as warnings:
-                found = reader(path), warnings
-        if worth(found[0]):
-            _kept.present[key] = found
-        for message in found[1]:
+                entry = _Entry(reader(path), warnings)
+            pickle.dump(entry.parsed, entry, pickle.HIGHEST_PROTOCOL)
+        if entry.size + sum(other.size for other in _kept.present.values()) <= _MOST_BYTES:
+            _kept.present[key] = entry
+        for message in entry.warnings:
             warn(message)
-        return found[0]
+        return entry.parsed
 
     return read

@@ -6,7 +6,6 @@ and phase together or not at all, so the three agree either way and the clock th
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -28,7 +27,6 @@ from jaxpbd.times import SECOND, Instant, Instants, iso
 __all__ = ["AntennaHeader", "Observations", "observations_span", "read_observations", "write_observations"]
 
 _GAP_BETWEEN_FILES = 120 * SECOND
-_MOST_KEPT_LINES = 250_000  # a day at 10 s
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ def observations_span(path: Path) -> tuple[Instant, Instant]:
     return min(run.times.min() for run in runs), max(run.times.max() for run in runs)
 
 
-@partial(kept, worth=lambda found: len(found[0]) <= _MOST_KEPT_LINES)
+@kept
 def _skeleton(path: Path) -> tuple[Lines, list[Epochs]]:
     lines = Lines(path)
     return lines, find_epochs(lines)

@@ -1,4 +1,4 @@
-"""Real solutions: batches and several devices against single runs.
+"""Real solutions: batches, child processes and several devices against single runs.
 
 The formation's first and last day are clipped to six hours, which is the demo's shape.
 """
@@ -10,6 +10,7 @@ import jax
 import pytest
 
 from jaxpbd.campaign.day import Plan
+from jaxpbd.campaign.processes import run_in_processes
 from jaxpbd.campaign.store import Store
 from jaxpbd.campaign.threads import run_in_threads
 from jaxpbd.job.load import load_job
@@ -58,6 +59,15 @@ def assert_agree(out, singles):
 def test_batches_give_the_single_runs_answers(formation, singles, tmp_path, monkeypatch):
     calls = solve_both_days(formation, tmp_path, 2, monkeypatch)
     assert max(arcs for _, arcs in calls) == 2
+    assert_agree(tmp_path, singles)
+
+
+def test_child_processes_give_the_single_runs_answers(formation, singles, tmp_path):
+    plan = Plan(formation, Store(tmp_path), ("GC",), True)
+    days = run_in_processes(plan, [date(2022, 8, 1), *STARTS], 2)
+    outcomes = sorted((one for day in days for one in day), key=lambda one: one.date)
+    assert [one.status for one in outcomes] == ["failed", "solved", "solved"]
+    assert "no data on 2022-08-01" in outcomes[0].message
     assert_agree(tmp_path, singles)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import signal
 import subprocess
 
 import psutil
@@ -27,6 +28,13 @@ STALLING = """
 import sys, threading, jaxpbd.cli, jaxpbd.report.run
 assert "distributed" not in sys.modules
 jaxpbd.report.run.write_run_report = lambda *_: threading.Event().wait()
+jaxpbd.cli.main()
+"""
+# The real command, which treats one day as it would many.
+IN_A_CHILD = """
+import signal, jaxpbd.cli, jaxpbd.campaign.run
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+jaxpbd.campaign.run.process_count = lambda *_: 2
 jaxpbd.cli.main()
 """
 
@@ -98,16 +106,37 @@ def test_a_dask_worker_killed_in_an_arc(formation, undisturbed, tmp_path):
     assert_as_undisturbed(tmp_path, undisturbed)
 
 
-def test_no_worker_outlives_a_killed_campaign(formation, tmp_path):
+def test_a_child_process_killed_in_an_arc(formation, undisturbed, tmp_path):
+    arguments = "-c", IN_A_CHILD, *campaign(formation, tmp_path)
+    with python_process(*arguments, stderr=subprocess.PIPE, text=True) as process:
+        worker = worker_in_the_arc(process, 0.3)
+        assert not (tmp_path / ARC).exists()
+        worker.kill()
+        errors = process.communicate()[1]
+    assert (process.returncode, "Traceback" in errors) == (0, False), errors
+    assert_as_undisturbed(tmp_path, undisturbed)
+
+
+@pytest.mark.parametrize(
+    ("start", "options", "ending", "status"),
+    [
+        (("-m", "jaxpbd"), ("--workers", 1), signal.SIGKILL, -signal.SIGKILL),
+        (("-c", IN_A_CHILD), (), signal.SIGKILL, -signal.SIGKILL),
+        (("-c", IN_A_CHILD), (), signal.SIGINT, 130),
+    ],
+    ids=["dask", "child", "interrupted"],
+)
+def test_no_worker_outlives_a_killed_campaign(formation, tmp_path, start, options, ending, status):
     def has_ended(member):
         with contextlib.suppress(psutil.NoSuchProcess):
             return member.status() == psutil.STATUS_ZOMBIE
         return True
 
-    with python_process("-m", "jaxpbd", *campaign(formation, tmp_path), "--workers", 1) as process:
+    with python_process(*start, *campaign(formation, tmp_path), *options) as process:
         worker_in_the_arc(process, 0.2)
         family = family_of(process)
-        process.kill()
+        process.send_signal(ending)
+        assert process.wait(60) == status
     try:
         eventually(lambda: all(map(has_ended, family)), 60)
     finally:
