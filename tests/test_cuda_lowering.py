@@ -39,7 +39,7 @@ def calls(demo_job):
 @pytest.mark.parametrize("batch", [(), (4,)], ids=["single", "batched"])
 def test_every_kernel_lowers_for_cuda(calls, batch):
     names = {kernel.function.__name__ for kernel, _ in calls}
-    assert names >= {"tabulate", "linearise", "misfits", "solve", "precision", "move"}
+    assert names >= {"_tabulate", "linearise", "misfits", "solve", "precision", "move"}
     targets = set()
     for (kernel, structure), arguments in calls.items():
 

@@ -19,7 +19,7 @@ from jaxpbd.forces.base import Force, Spacecraft, Surfaces
 from jaxpbd.geometry import AnyArray, dot, nadir_attitude, rotate, unit
 from jaxpbd.propagation.schedule import START_S, STEP_S
 
-_BATCH = 92  # divides the pieces in which a fit tabulates
+_BATCH = 256  # large enough for XLA to share among cores
 # Degree 150 has a period of 39 s, close to what 15 s nodes resolve: its stencil must be wide.
 _WIDE, _NARROW = 5, 1
 
@@ -120,7 +120,10 @@ def _horner(coefficients: Float[Array, "power ..."], x: Float[Array, ""]) -> Flo
 
 
 def tabulate(
-    model: ForceModel, reference: Float[AnyArray, "node 6"], pole: Float[AnyArray, "3"] | None = None
+    model: ForceModel,
+    reference: Float[AnyArray, "node 6"],
+    pole: Float[AnyArray, "3"] | None = None,
+    batch: int = _BATCH,
 ) -> ForceTable:
     """Evaluate `model` at the `reference` states. Derivatives flow to the model, not to the reference.
 
@@ -151,4 +154,4 @@ def tabulate(
         return remainder, scaled, jnp.concatenate(gradient, axis=1)
 
     nodes = (reference, model.mass, model.gcrs_from_body, model.environment)
-    return ForceTable(pole, reference, *map_in_batches(at_node, nodes, _BATCH))
+    return ForceTable(pole, reference, *map_in_batches(at_node, nodes, batch))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpbd.geometry import norm, unit
+from jaxpbd.geometry import AnyArray, norm, unit
 from jaxpbd.kernels import Kernel
 from jaxpbd.padding import padded
 from jaxpbd.propagation.table import ForceModel, ForceTable, tabulate
@@ -16,7 +16,12 @@ REACH_M = 5.0
 _STRETCH = 128  # nodes that are judged together
 _PIECE = 736  # three hours' nodes and a few more
 
-_tabulate = Kernel(tabulate)
+
+@Kernel
+def _tabulate(
+    model: ForceModel, reference: Float[AnyArray, "node 6"], pole: Float[AnyArray, "3"]
+) -> ForceTable:
+    return tabulate(model, reference, pole, _PIECE // 8)  # these fit one core's cache
 
 
 def updated_table(
